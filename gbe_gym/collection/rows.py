@@ -1,0 +1,58 @@
+"""Steps recorded one at a time, and their conversion to columns."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from gbe_gym import _batches as batches
+from gbe_gym.transitions import Source, Transitions
+
+
+class Row(NamedTuple):
+    observation: Any
+    action: Any
+    reward: float
+    next_observation: Any
+    terminated: bool
+    truncated: bool
+    behavior_prob: float | None
+    episode_start: bool
+    discount: float | None = None
+    target_prob: float | None = None
+
+
+def own_copy(observation: Any) -> Any:
+    """Environments may reuse the arrays that they return."""
+    return batches.apply(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, observation)
+
+
+def member(batch: batches.Batch, index: int) -> Any:
+    """A copy of one environment's part of a vector environment's batch."""
+    return batches.apply(lambda leaf: leaf[index].copy(), batch)
+
+
+def source_of(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Source:
+    first, second = (int(s.start) if isinstance(s, spaces.Discrete) else 0 for s in (observation_space, action_space))
+    return Source(observation_start=first, action_start=second)
+
+
+def to_transitions(
+    rows: Sequence[Row], observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
+) -> Transitions:
+    by_field = Row._make(zip(*rows, strict=True))
+    column: dict[str, Any] = {name: None if part[0] is None else part for name, part in by_field._asdict().items()}
+    return Transitions(
+        batches.stack(column["observation"], observation_space),
+        np.array(column["action"], dtype=np.float64 if isinstance(action_space, spaces.Box) else None),
+        column["reward"],
+        batches.stack(column["next_observation"], observation_space),
+        column["terminated"],
+        column["truncated"],
+        column["behavior_prob"],
+        column["target_prob"],
+        column["discount"],
+        column["episode_start"],
+        _source=source_of(observation_space, action_space),
+    )

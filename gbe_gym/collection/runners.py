@@ -1,0 +1,181 @@
+"""Acting in single and vector environments, a stretch at a time."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode
+
+from gbe_gym import _batches as batches
+from gbe_gym import _checks as checks
+from gbe_gym import _policy
+from gbe_gym._problem import Outcome
+from gbe_gym.collection.rows import Row, member, own_copy, source_of, to_transitions
+from gbe_gym.collection.wrappers import Offer
+from gbe_gym.transitions import Transitions
+
+
+class Runner(ABC):
+    """Resets the environment once, and then carries on from call to call."""
+
+    def __init__(self, offer: Offer, behavior: Any, seed: int | None) -> None:
+        if behavior is None:
+            wrapped = offer.problem is not None
+            reason = "a wrapper changes its observations or actions" if wrapped else "it has none of its own"
+            raise ValueError(f"Acting in this environment needs a behavior policy, and {reason}. Pass behavior=.")
+        self.offer, self.env, self.behavior = offer, offer.env, behavior
+        self.source = source_of(offer.observation_space, offer.action_space)
+        self.watched = offer.problem is not None and not offer.plain
+        # reset(seed=s) and default_rng(s) give the same stream, so actions draw from a child of it.
+        self.rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+        self.observation = own_copy(self.env.reset(seed=None if seed is None else int(seed))[0])
+        self.check(behavior, "behavior")
+
+    @abstractmethod
+    def take(self, steps: int) -> dict[int, Transitions]:
+        """The next `steps` transitions in all, by the number of the environment, without target_probs."""
+
+    @abstractmethod
+    def _batch(self) -> batches.Batch:
+        """The current observations."""
+
+    def check(self, policy: Any, name: str) -> None:
+        """Refuse a policy that does not suit the environment's spaces."""
+        states, actions = self.offer.observation_space, self.offer.action_space
+        if not isinstance(actions, spaces.Discrete):
+            if not hasattr(policy, "log_prob"):
+                raise ValueError(_policy.NO_RATIO.format(name=name))
+        elif _policy.has_distribution(policy):
+            if isinstance(policy, np.ndarray) and isinstance(states, spaces.Discrete) and len(policy) != states.n:
+                raise ValueError(f"The {name} table has {len(policy)} rows, but there are {states.n} states.")
+            width = _policy.distribution(policy, name, self._batch(), self.source).shape[1]
+            if width != actions.n:
+                raise ValueError(f"{name} gives {width} probabilities, but there are {actions.n} actions.")
+
+    def _act(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The actions drawn, the ones to send (clipped to a Box), and the probabilities of the drawn ones."""
+        space, observations = self.offer.action_space, self._batch()
+        if isinstance(space, spaces.Discrete) and _policy.has_distribution(self.behavior):
+            probs = _policy.distribution(self.behavior, "behavior", observations, self.source)
+            sums = probs.cumsum(axis=1)
+            drawn = (sums / sums[:, -1:] <= self.rng.random((len(probs), 1))).sum(axis=1)
+            actions = drawn + self.source.action_start
+            return actions, actions, probs[np.arange(len(probs)), drawn]
+        actions = np.asarray(self.behavior.sample(observations, self.rng)).reshape(-1, *space.shape)
+        probs = _policy.densities(self.behavior, "behavior", observations, actions, self.source)
+        sent = np.clip(actions, space.low, space.high) if isinstance(space, spaces.Box) else actions
+        return actions, sent.astype(space.dtype), probs
+
+    def _columns(self, rows: list[Row]) -> Transitions:
+        return to_transitions(rows, self.offer.observation_space, self.offer.action_space)
+
+    def _discount(self, info: dict[str, Any]) -> Any:
+        return info.get("discount") if self.offer.problem is not None else None
+
+
+class SingleRunner(Runner):
+    def __init__(self, offer: Offer, behavior: Any, seed: int | None) -> None:
+        super().__init__(offer, behavior, seed)
+        self.elapsed = 0
+        self._left_at = self._progress()
+
+    def take(self, steps: int) -> dict[int, Transitions]:
+        if self._left_at is not None and not np.array_equal(self._left_at, self._progress()):
+            self.observation, self.elapsed = own_copy(self.env.reset()[0]), 0  # someone else used it
+        data = self._compiled(steps) or self._columns([self._step() for _ in range(steps)])
+        self._left_at = self._progress()
+        return {0: data}
+
+    def _progress(self) -> Any:
+        """Numbers that change when the environment is stepped or reset, where it shows any."""
+        clocks = [layer._elapsed_steps for layer in self.offer.layers if "_elapsed_steps" in vars(layer)]
+        state = [] if self.offer.problem is None else np.ravel(self.offer.problem.state).tolist()
+        return clocks + state or None
+
+    def _batch(self) -> batches.Batch:
+        return batches.stack([self.observation], self.offer.observation_space)
+
+    def _step(self) -> Row:
+        problem = self.offer.problem
+        actions, sent, probs = self._act()
+        count = problem._outcome.count if problem else 0
+        following, reward, terminated, truncated, info = self.env.step(sent[0] if sent.ndim > 1 else sent.item())
+        following = own_copy(following)
+        if problem and self.watched:
+            self.offer.compare(problem._outcome, Outcome(count + 1, sent[0], following, reward, terminated))
+        start, discount = self.elapsed == 0, self._discount(info)
+        row = Row(self.observation, actions[0], reward, following, terminated, truncated, probs[0], start, discount)
+        self.observation, self.elapsed = following, self.elapsed + 1
+        if terminated or truncated:
+            self.observation, self.elapsed = own_copy(self.env.reset()[0]), 0
+        return row
+
+    def _compiled(self, steps: int) -> Transitions | None:
+        problem, limit = self.offer.problem, self.offer.compiled_limit()
+        if problem is None or limit is None or not _policy.has_distribution(self.behavior):
+            return None
+        fresh = self.elapsed == 0
+        sampled = problem._sample(self.behavior, steps, self.elapsed, limit, self.rng)
+        if sampled is None:
+            return None
+        parts, self.elapsed = sampled
+        self.observation = problem._observation()
+        for layer in self.offer.layers:
+            if "_elapsed_steps" in vars(layer):
+                layer._elapsed_steps = self.elapsed
+        gamma = checks.per_row(problem.gamma, "gamma", steps, 1, checks.row_number, parts["next_observations"])
+        starts = np.append(fresh, (parts["terminated"] | parts["truncated"])[:-1])
+        discounts = gamma * ~parts["terminated"]
+        return Transitions(**parts, target_probs=None, discounts=discounts, episode_starts=starts, _source=self.source)
+
+
+class VectorRunner(Runner):
+    def __init__(self, offer: Offer, behavior: Any, seed: int | None) -> None:
+        super().__init__(offer, behavior, seed)
+        # Vector environments of one id can share a metadata dict, so their own attribute comes first.
+        declared = self.env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self.mode = AutoresetMode(getattr(self.env.unwrapped, "autoreset_mode", declared))
+        self.starting = np.ones(self.env.num_envs, dtype=bool)
+        self.resetting = np.zeros(self.env.num_envs, dtype=bool)
+        self.queue: list[tuple[int, Row]] = []
+
+    def take(self, steps: int) -> dict[int, Transitions]:
+        while len(self.queue) < steps:
+            self._step()
+        lanes = defaultdict(list)
+        for lane, row in self.queue[:steps]:
+            lanes[lane].append(row)
+        del self.queue[:steps]
+        return {lane: self._columns(lanes[lane]) for lane in sorted(lanes)}
+
+    def _batch(self) -> batches.Batch:
+        return self.observation
+
+    def _step(self) -> None:
+        actions, sent, probs = self._act()
+        before = self.env.unwrapped.get_attr("_outcome") if self.watched else None
+        following, rewards, terminated, truncated, info = self.env.step(sent)
+        after = self.env.unwrapped.get_attr("_outcome") if self.watched else None
+        ended = terminated | truncated
+        for lane in np.flatnonzero(~self.resetting).tolist():
+            final = ended[lane] and self.mode == AutoresetMode.SAME_STEP
+            reached = own_copy(info["final_obs"][lane]) if final else member(following, lane)
+            discounts = self._discount(info["final_info"] if final else info)
+            if before and after:
+                seen = Outcome(before[lane].count + 1, sent[lane], reached, rewards[lane], terminated[lane])
+                self.offer.compare(after[lane], seen)
+            outcome = (rewards[lane], reached, terminated[lane], truncated[lane], probs[lane], self.starting[lane])
+            discount = None if discounts is None else discounts[lane]
+            self.queue.append((lane, Row(member(self.observation, lane), actions[lane], *outcome, discount)))
+        self.starting = ended | self.resetting
+        if self.mode == AutoresetMode.NEXT_STEP:
+            self.resetting = ended  # their next step only resets them, and is no transition
+        elif self.mode == AutoresetMode.DISABLED and ended.any():
+            following, _ = self.env.reset(options={"reset_mask": ended.copy()})
+        self.observation = own_copy(following)
+
+
+def make_runner(offer: Offer, behavior: Any, seed: int | None) -> Runner:
+    return (VectorRunner if offer.is_vector else SingleRunner)(offer, behavior, seed)

@@ -1,0 +1,108 @@
+"""What an environment offers to an evaluation, and how much of it survives the user's wrappers."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from gbe_gym import _policy
+from gbe_gym._problem import OffPolicyEnv, Outcome
+
+_RESHAPING = (
+    gym.ObservationWrapper,
+    gym.ActionWrapper,
+    gym.vector.VectorObservationWrapper,
+    gym.vector.VectorActionWrapper,
+)
+_REWARDING = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
+_ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
+
+
+class Offer:
+    """An environment, with the problem that it brings, if any.
+
+    A wrapper's class and spaces tell part of what it changes. Any other wrapper is watched as it runs: each
+    step is compared with what the environment itself did.
+    """
+
+    def __init__(self, env: Any) -> None:
+        if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+            raise TypeError(f"env must be a Gymnasium environment, such as gym.make(...) returns; got {env!r}.")
+        self.env = env
+        self.is_vector = isinstance(env, gym.vector.VectorEnv)
+        prefix = "single_" if self.is_vector else ""
+        self.observation_space = getattr(env, prefix + "observation_space")
+        self.action_space = getattr(env, prefix + "action_space")
+        inner = _first_inner(env) if self.is_vector else None
+        self.layers = _layers(env) + ([] if inner is None else _layers(inner))
+        core = (env if inner is None else inner).unwrapped
+        self.problem = core if isinstance(core, OffPolicyEnv) else None
+        self.plain = all(type(layer) in _ADDED_BY_MAKE for layer in self.layers)
+        self.same_states = (
+            self.observation_space == core.observation_space
+            and self.action_space == core.action_space
+            and not any(isinstance(layer, _RESHAPING) for layer in self.layers)
+        )
+        self.same_rewards = not any(isinstance(layer, _REWARDING) for layer in self.layers)
+        self._borrowed: list[str] = []
+
+    @property
+    def has_truth(self) -> bool:
+        return self.problem is not None and self.same_states and self.same_rewards
+
+    def borrow(self, name: str) -> Any:
+        """The environment's own policy or features, or None if they do not apply."""
+        if self.problem is None or not self.same_states:
+            return None
+        self._borrowed.append(name)
+        return getattr(self.problem, name)
+
+    def policy(self, name: str, given: Any) -> Any:
+        return _policy.checked(self.borrow(name) if given is None else given, name)
+
+    def compare(self, own: Outcome, seen: Outcome) -> None:
+        """Take note of any difference between what the environment did and what came through."""
+        if own.reward != seen.reward or own.terminated != seen.terminated or own.count != seen.count:
+            self.same_rewards = False
+        if self.same_states and not (
+            own.action == seen.action and np.allclose(own.observation, seen.observation, rtol=1e-6, atol=0)
+        ):
+            if self._borrowed:
+                names = ", ".join(f"{name}=" for name in self._borrowed)
+                raise ValueError(
+                    "A wrapper changes the observations or actions, so the environment's own policies and "
+                    f"features do not apply. Pass {names}."
+                )
+            self.same_states = False
+
+    def compiled_limit(self) -> int | None:
+        """The time limit (0 for none) if a compiled sampler would skip nothing of the user's; else None."""
+        if self.problem is None or self.is_vector or not self.plain:
+            return None
+        kind = type(self.problem)
+        sampler = next(base for base in kind.__mro__ if "_sample" in vars(base))
+        for name in ("step", "reset", "_move", "_start", "_observation", "_info"):
+            patched = any(name in vars(layer) for layer in (self.problem, *self.layers))
+            if patched or getattr(kind, name) is not getattr(sampler, name):
+                return None
+        limits = [layer._max_episode_steps for layer in self.layers if isinstance(layer, TimeLimit)]
+        return int(min(limits, default=0))
+
+
+def _layers(env: Any) -> list[Any]:
+    layers = []
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        layers.append(env)
+        env = env.env
+    return layers
+
+
+def _first_inner(env: Any) -> Any:
+    """One of a vector environment's members, or a copy of it when they live in other processes."""
+    core = env.unwrapped
+    if isinstance(core, gym.vector.SyncVectorEnv):
+        return core.envs[0]
+    if isinstance(core, gym.vector.AsyncVectorEnv) and all(core.call("has_wrapper_attr", "error_weights")):
+        return core.env_fns[0]()
+    return None

@@ -1,0 +1,152 @@
+"""The shared base of finite problems."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numba import njit
+from numba.extending import register_jitable
+
+from gbe_gym import _checks as checks
+from gbe_gym import _policy
+from gbe_gym._problem import OffPolicyEnv
+from gbe_gym.envs._model import Model
+from gbe_gym.envs._sampling import cumulative, draw, empty_columns
+from gbe_gym.features import Lookup, OneHot
+from gbe_gym.transitions import Source
+
+
+class FiniteEnv(OffPolicyEnv):
+    """A finite problem, given as tables.
+
+    Args:
+        transitions: probabilities, shape (states, actions, states).
+        rewards, terminates: by state, by (state, action), or by (state, action, next state).
+        behavior, target: shape (states, actions), or one row for all states.
+        gamma: a number, or the discount at each state.
+        start: the distribution of the first state; uniform by default.
+        features: a feature function or a (states, n) table; one-hot by default.
+        positions: where to draw each state, in [-1, 1] x [-1, 1]; on a circle by default.
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        *,
+        behavior: Any,
+        target: Any,
+        gamma: Any,
+        start: Any = None,
+        terminates: Any = False,
+        features: Any = None,
+        positions: Any = None,
+        render_mode: str | None = None,
+    ) -> None:
+        super().__init__(render_mode)
+        self._model = _checked_model(transitions, rewards, terminates, start)
+        states, actions, _ = self._model.transitions.shape
+        self.observation_space = spaces.Discrete(states)
+        self.action_space = spaces.Discrete(actions)
+        self.behavior = _policy.checked(_spread(behavior, (states, actions), "behavior"), "behavior")
+        self.target = _policy.checked(_spread(target, (states, actions), "target"), "target")
+        discounts = _spread(gamma, (states,), "gamma")
+        checks.within(discounts, "gamma", 0, 1, checks.row_number)
+        self.gamma = Lookup(discounts) if np.ndim(gamma) else float(gamma)
+        features = OneHot(states) if features is None else features
+        self.features = features if callable(features) else Lookup(features)
+        self._positions = positions
+        self._first = cumulative(self._model.start)
+        self._tables = (cumulative(self._model.transitions), self._model.rewards, self._model.terminates)
+        self._solved: tuple[bytes, np.ndarray] | None = None
+
+    def true_values(self, observations: Any) -> np.ndarray:
+        target = self._table(self.target, "target")
+        states = np.arange(len(target))
+        discounts = self.gamma(states) if callable(self.gamma) else np.full(len(states), self.gamma)
+        key = target.tobytes() + discounts.tobytes()
+        if self._solved is None or self._solved[0] != key:
+            self._solved = key, self._model.values(target, discounts)
+        return Lookup(self._solved[1])(observations)
+
+    def error_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(len(self._first)), self._model.distribution(self._table(self.behavior, "behavior"))
+
+    def _table(self, policy: Any, name: str) -> np.ndarray:
+        return _policy.distribution(policy, name, np.arange(len(self._first)), Source())
+
+    def _start(self) -> int:
+        return draw(self._first, self.np_random.random())
+
+    def _move(self, action: int) -> tuple[int, float, bool]:
+        return _move(self._tables, self.state, action, self.np_random.random())
+
+    def _sample(
+        self, behavior: Any, steps: int, elapsed: int, limit: int, rng: np.random.Generator
+    ) -> tuple[dict[str, np.ndarray], int] | None:
+        table = self._table(behavior, "behavior")
+        columns = empty_columns(steps, np.array(self.state, dtype=np.int64))
+        self.state, elapsed = _run(
+            self._tables,
+            self._first,
+            (table, cumulative(table), rng.random(steps)),
+            (self.state, elapsed, limit),
+            self.np_random,
+            tuple(columns.values()),
+        )
+        return columns, elapsed
+
+    def _draw(self) -> np.ndarray:
+        from gbe_gym.envs._drawing import draw_graph
+
+        return draw_graph(self._model, self._positions, self.state)
+
+
+@register_jitable
+def _move(tables: Any, state: int, action: int, uniform: float) -> tuple[int, float, bool]:
+    sums, rewards, terminates = tables
+    following = draw(sums[state, action], uniform)
+    return following, rewards[state, action, following], terminates[state, action, following]
+
+
+@njit(cache=True)
+def _run(tables: Any, first: np.ndarray, behavior: Any, clock: Any, noise: Any, out: Any) -> tuple[int, int]:
+    probs, sums, uniforms = behavior
+    state, elapsed, limit = clock
+    states, actions, rewards, following, terminated, truncated, behavior_probs = out
+    for t in range(len(uniforms)):
+        action = draw(sums[state], uniforms[t])
+        states[t], actions[t], behavior_probs[t] = state, action, probs[state, action]
+        state, rewards[t], terminated[t] = _move(tables, state, action, noise.random())
+        elapsed += 1
+        following[t], truncated[t] = state, elapsed == limit
+        if terminated[t] or truncated[t]:
+            state, elapsed = draw(first, noise.random()), 0
+    return state, elapsed
+
+
+def _spread(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    array = checks.numeric(values, name)
+    try:
+        return np.array(np.broadcast_to(array, shape), dtype=np.float64, order="C")
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}.") from None
+
+
+def _checked_model(transitions: Any, rewards: Any, terminates: Any, start: Any) -> Model:
+    shape = checks.numeric(transitions, "transitions").shape
+    if len(shape) != 3 or shape[0] != shape[2]:
+        raise ValueError(f"transitions must have shape (states, actions, states); got {shape}.")
+
+    def by_outcome(values: Any, name: str) -> np.ndarray:
+        array = checks.numeric(values, name)
+        spread = _spread(array.reshape(array.shape + (1,) * (3 - array.ndim)), shape, name)
+        checks.finite(spread, name, checks.row_number)
+        return spread
+
+    transitions = by_outcome(transitions, "transitions")
+    for action in range(shape[1]):
+        _policy.checked(transitions[:, action], f"transitions[:, {action}]")
+    start = _spread(1 / shape[0] if start is None else start, (1, shape[0]), "start")
+    ends = by_outcome(terminates, "terminates").astype(bool)
+    return Model(transitions, by_outcome(rewards, "rewards"), ends, _policy.checked(start, "start")[0])

@@ -1,0 +1,119 @@
+"""Features of discrete observations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gbe_gym import _batches as batches
+from gbe_gym import _checks as checks
+from gbe_gym._policy import state_numbers
+from gbe_gym.features._binary import Binary
+from gbe_gym.transitions import Source
+
+
+def _rows(observations: Any, size: int, name: str, start: int = 0) -> np.ndarray:
+    return state_numbers(np.asarray(observations), size, name, Source(observation_start=start))
+
+
+@dataclass(frozen=True)
+class OneHot(Binary):
+    """One feature for each of the `n` states `start`, `start + 1`, ..."""
+
+    n: int
+    start: int = 0
+
+    def __post_init__(self) -> None:
+        checks.setting(self.n, "n", 1)
+
+    @property
+    def n_features(self) -> int:
+        return int(self.n)
+
+    def active(self, observations: Any) -> np.ndarray:
+        return _rows(observations, self.n, "the one-hot features", self.start)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregation(Binary):
+    """One feature for each group of states. `groups[s]` is the group of state `s`, counted from 0."""
+
+    groups: Any
+
+    def __post_init__(self) -> None:
+        groups = np.array(self.groups)
+        if groups.ndim != 1 or groups.dtype.kind not in "iu" or groups.min() < 0:
+            raise ValueError("groups must list one whole number, 0 or more, for each state.")
+        object.__setattr__(self, "groups", groups)
+
+    @property
+    def n_features(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def active(self, observations: Any) -> np.ndarray:
+        return self.groups.take(_rows(observations, len(self.groups), "the aggregation"))[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """Row `s` of a table, for state `s`."""
+
+    table: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", checks.numeric(self.table, "table").astype(np.float64))
+
+    def __call__(self, observations: Any) -> np.ndarray:
+        return self.table.take(_rows(observations, len(self.table), "the table"), axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue(Binary):
+    """One feature for each distinct observation met so far, in order of first appearance.
+
+    This is one-hot coding for data whose space is unknown, or far larger than the part that occurs.
+    """
+
+    entries: np.ndarray  # flattened observations, shape (n, d)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.entries)
+
+    def active(self, observations: Any) -> np.ndarray:
+        rows = batches.flatten(batches.as_batch(observations))
+        columns, known = self._find(rows)
+        if not known.all():
+            row = int(np.argmin(known))
+            raise ValueError(
+                f"row {row}: observation {rows[row].tolist()} never occurs in the data, so it has no value."
+            )
+        return columns[:, None]
+
+    def including(self, rows: np.ndarray) -> "Catalogue":
+        """This catalogue, followed by any new ones among some flattened observations."""
+        new = rows[~self._find(rows)[1]] if len(self.entries) else rows
+        if not len(new):
+            return self
+        first = np.sort(np.unique(_keys(new), return_index=True)[1])
+        return Catalogue(np.concatenate([self.entries, new[first]]))
+
+    @cached_property
+    def _index(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = _keys(self.entries)
+        order = np.argsort(keys)
+        return keys[order], order
+
+    def _find(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        keys, order = self._index
+        wanted = _keys(rows)
+        places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return order[places], keys[places] == wanted
+
+
+def _keys(rows: np.ndarray) -> np.ndarray:
+    """One sortable value for each row. Adding 0.0 turns -0.0 into 0.0."""
+    if rows.shape[1] == 1:
+        return rows[:, 0]
+    return np.ascontiguousarray(rows + 0.0).view(f"V{8 * rows.shape[1]}")[:, 0]
