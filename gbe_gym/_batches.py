@@ -43,6 +43,13 @@ def take(batch: Batch, index: slice | np.ndarray) -> Batch:
     return apply(lambda leaf: leaf.take(index, axis=0), batch)
 
 
+def choose(rows: np.ndarray, chosen: Batch, otherwise: Batch) -> Batch:
+    """The marked rows from one batch, and the rest from the other."""
+    if not rows.any():
+        return otherwise
+    return apply(lambda one, two: np.where(rows.reshape(-1, *[1] * (one.ndim - 1)), one, two), chosen, otherwise)
+
+
 def concatenate(batches: Sequence[Batch]) -> Batch:
     return apply(lambda *parts: np.concatenate(parts), *batches)
 

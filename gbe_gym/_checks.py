@@ -11,6 +11,22 @@ import numpy as np
 Where = Callable[[int], str]
 
 
+class RowError(ValueError):
+    """A mistake in one row. Whoever knows better where that row came from can say so with `at`."""
+
+    row = 0
+    problem = ""
+
+    @classmethod
+    def about(cls, row: int, problem: str, where: Where) -> "RowError":
+        error = cls(f"{where(row)}: {problem}")
+        error.row, error.problem = row, problem
+        return error
+
+    def at(self, where: Where) -> "RowError":
+        return self.about(self.row, self.problem, where)
+
+
 def row_number(row: int) -> str:
     return f"row {row}"
 
@@ -21,7 +37,7 @@ def refuse(bad: np.ndarray, values: np.ndarray, field: str, cause: str, where: W
         place = np.unravel_index(np.argmax(bad), bad.shape)
         value = values[place]
         shown = "NaN" if np.isnan(value) else f"{value:.8g}"
-        raise ValueError(f"{where(int(place[0]))}: {field} is {shown}. {cause}")
+        raise RowError.about(int(place[0]), f"{field} is {shown}. {cause}", where)
 
 
 def numeric(values: Any, field: str) -> np.ndarray:

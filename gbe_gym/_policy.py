@@ -78,9 +78,7 @@ def probabilities(policy: Any, name: str, data: Transitions) -> np.ndarray:
     return probs.take(np.arange(len(probs)) * probs.shape[1] + taken)
 
 
-def densities(
-    policy: Any, name: str, observations: batches.Batch, actions: np.ndarray, source: Source
-) -> np.ndarray:
+def densities(policy: Any, name: str, observations: batches.Batch, actions: np.ndarray, source: Source) -> np.ndarray:
     logs = checks.numeric(policy.log_prob(observations, actions), f"{name}.log_prob").astype(np.float64)
     if logs.shape not in ((len(actions),), (len(actions), 1)):
         raise ValueError(

@@ -71,9 +71,7 @@ class OffPolicyEnv(gym.Env[Any, Any], ABC):
         """
         return None
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self.state = self._start()
         return self._observation(), self._info(1.0, 1.0, terminated=False)

@@ -25,6 +25,13 @@ class Source:
         number = self.rows[row] if self.rows is not None and row < len(self.rows) else self.first_row + row
         return f"{self.name}, row {number}" if self.name else f"row {number}"
 
+    def from_row(self, first: int) -> "Source":
+        """The source of the rows from `first` on."""
+        rows = None if self.rows is None else self.rows[first:]
+        return replace(
+            self, rows=rows, first_row=self.first_row + first, assumed_start=self.assumed_start and not first
+        )
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Transitions:
@@ -103,13 +110,7 @@ class Transitions:
     def __getitem__(self, index: slice) -> "Transitions":
         if not isinstance(index, slice) or index.step not in (None, 1):
             raise TypeError("Transitions are in time order, so they take only slices such as data[10:20].")
-        first = index.indices(len(self))[0]
-        source = replace(
-            self._source,
-            rows=None if self._source.rows is None else self._source.rows[index],
-            first_row=self._source.first_row + first,
-            assumed_start=self._source.assumed_start and first == 0,
-        )
+        source = self._source.from_row(index.indices(len(self))[0])
         return unchecked({name: batches.take(part, index) for name, part in columns(self).items()}, source)
 
     def __repr__(self) -> str:
@@ -134,7 +135,7 @@ def unchecked(parts: dict[str, Any], source: Source) -> Transitions:
 def concatenate(parts: Sequence[Transitions]) -> Transitions:
     """Join pieces that have the same columns, into memory of their own."""
     source = parts[0]._source
-    numbers = [part._source.rows for part in parts if part._source.rows is not None]
+    numbers = [part._source.rows[: len(part)] for part in parts if part._source.rows is not None]
     joined = batches.concatenate([columns(part) for part in parts])
     return unchecked(joined, replace(source, rows=np.concatenate(numbers) if numbers else None))
 

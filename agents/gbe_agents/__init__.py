@@ -1,0 +1,51 @@
+"""How a policy is evaluated: the agent, its methods and trace rules, and the reports.
+
+`gbe_agents.theory` has exact answers on finite problems, and `gbe_agents.sb3` the Stable-Baselines3 callback.
+"""
+
+import importlib
+from types import ModuleType
+
+from gbe_agents.agent import GBEAgent
+from gbe_agents.board import TensorBoardCallback
+from gbe_agents.callbacks import BaseCallback, ProgressBarCallback
+from gbe_agents.evaluation import evaluate, evaluate_logs
+from gbe_agents.methods.gradient import TD, TDRC, GTDa, GTDb
+from gbe_agents.methods.lstd import LSTD
+from gbe_agents.ranking import Ranking, rank
+from gbe_agents.report import Report
+from gbe_agents.traces.rules import ABQ, Auto, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
+from gbe_agents.traces.tracing import DivergenceError, eligibility_traces
+
+__all__ = [
+    "ABQ",
+    "LSTD",
+    "TD",
+    "TDRC",
+    "Auto",
+    "BaseCallback",
+    "Bounded",
+    "Composite",
+    "Constant",
+    "Custom",
+    "DivergenceError",
+    "GBEAgent",
+    "GTDa",
+    "GTDb",
+    "ProgressBarCallback",
+    "Ranking",
+    "Report",
+    "Retrace",
+    "TensorBoardCallback",
+    "TreeBackup",
+    "eligibility_traces",
+    "evaluate",
+    "evaluate_logs",
+    "rank",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("sb3", "theory"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

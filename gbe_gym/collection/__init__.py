@@ -11,9 +11,7 @@ from gbe_gym.collection.wrappers import Offer
 from gbe_gym.transitions import Transitions, columns, concatenate
 
 
-def collect(
-    env: Any, steps: int, *, target: Any = None, behavior: Any = None, seed: int | None = None
-) -> Transitions:
+def collect(env: Any, steps: int, *, target: Any = None, behavior: Any = None, seed: int | None = None) -> Transitions:
     """Reset `env`, act in it with the behavior policy for `steps` steps, and return what happened.
 
     Policies that are left out come from the environment, if it has them. Without a target, `target_probs`

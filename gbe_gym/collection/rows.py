@@ -39,7 +39,10 @@ def source_of(observation_space: spaces.Space[Any], action_space: spaces.Space[A
 
 
 def to_transitions(
-    rows: Sequence[Row], observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
+    rows: Sequence[Row],
+    observation_space: spaces.Space[Any],
+    action_space: spaces.Space[Any],
+    first_row: int = 0,
 ) -> Transitions:
     by_field = Row._make(zip(*rows, strict=True))
     column: dict[str, Any] = {name: None if part[0] is None else part for name, part in by_field._asdict().items()}
@@ -54,5 +57,5 @@ def to_transitions(
         column["target_prob"],
         column["discount"],
         column["episode_start"],
-        _source=source_of(observation_space, action_space),
+        _source=source_of(observation_space, action_space).from_row(first_row),
     )

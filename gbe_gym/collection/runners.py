@@ -18,7 +18,10 @@ from gbe_gym.transitions import Transitions
 
 
 class Runner(ABC):
-    """Resets the environment once, and then carries on from call to call."""
+    """Resets the environment once, and then carries on from call to call.
+
+    `stride` is a number of steps that is worth taking at once, and takes little memory.
+    """
 
     def __init__(self, offer: Offer, behavior: Any, seed: int | None) -> None:
         if behavior is None:
@@ -32,6 +35,8 @@ class Runner(ABC):
         self.rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
         self.observation = own_copy(self.env.reset(seed=None if seed is None else int(seed))[0])
         self.check(behavior, "behavior")
+        numbers = batches.flatten(batches.take(self._batch(), slice(1))).size
+        self.stride = int(np.clip(2**22 // numbers, 64, 2**16 if offer.compiled_limit() is not None else 2**13))
 
     @abstractmethod
     def take(self, steps: int) -> dict[int, Transitions]:
@@ -42,17 +47,7 @@ class Runner(ABC):
         """The current observations."""
 
     def check(self, policy: Any, name: str) -> None:
-        """Refuse a policy that does not suit the environment's spaces."""
-        states, actions = self.offer.observation_space, self.offer.action_space
-        if not isinstance(actions, spaces.Discrete):
-            if not hasattr(policy, "log_prob"):
-                raise ValueError(_policy.NO_RATIO.format(name=name))
-        elif _policy.has_distribution(policy):
-            if isinstance(policy, np.ndarray) and isinstance(states, spaces.Discrete) and len(policy) != states.n:
-                raise ValueError(f"The {name} table has {len(policy)} rows, but there are {states.n} states.")
-            width = _policy.distribution(policy, name, self._batch(), self.source).shape[1]
-            if width != actions.n:
-                raise ValueError(f"{name} gives {width} probabilities, but there are {actions.n} actions.")
+        check_policy(policy, name, self.offer.observation_space, self.offer.action_space, self._batch())
 
     def _act(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The actions drawn, the ones to send (clipped to a Box), and the probabilities of the drawn ones."""
@@ -166,7 +161,14 @@ class VectorRunner(Runner):
             if before and after:
                 seen = Outcome(before[lane].count + 1, sent[lane], reached, rewards[lane], terminated[lane])
                 self.offer.compare(after[lane], seen)
-            outcome = (rewards[lane], reached, terminated[lane], truncated[lane], probs[lane], self.starting[lane])
+            outcome = (
+                rewards[lane],
+                reached,
+                terminated[lane],
+                truncated[lane],
+                probs[lane],
+                self.starting[lane],
+            )
             discount = None if discounts is None else discounts[lane]
             self.queue.append((lane, Row(member(self.observation, lane), actions[lane], *outcome, discount)))
         self.starting = ended | self.resetting
@@ -179,3 +181,20 @@ class VectorRunner(Runner):
 
 def make_runner(offer: Offer, behavior: Any, seed: int | None) -> Runner:
     return (VectorRunner if offer.is_vector else SingleRunner)(offer, behavior, seed)
+
+
+def check_policy(policy: Any, name: str, states: Any, actions: Any, observations: batches.Batch) -> None:
+    """Refuse a policy that does not suit an environment's spaces, by trying it on some observations."""
+    if not isinstance(actions, spaces.Discrete):
+        if not hasattr(policy, "log_prob"):
+            raise ValueError(_policy.NO_RATIO.format(name=name))
+        inside = np.clip(
+            np.zeros(actions.shape, actions.dtype), getattr(actions, "low", 0), getattr(actions, "high", 0)
+        )
+        policy.log_prob(observations, np.array([inside] * batches.length(observations)))
+    elif _policy.has_distribution(policy):
+        if isinstance(policy, np.ndarray) and isinstance(states, spaces.Discrete) and len(policy) != states.n:
+            raise ValueError(f"The {name} table has {len(policy)} rows, but there are {states.n} states.")
+        width = _policy.distribution(policy, name, observations, source_of(states, actions)).shape[1]
+        if width != actions.n:
+            raise ValueError(f"{name} gives {width} probabilities, but there are {actions.n} actions.")

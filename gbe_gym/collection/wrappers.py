@@ -16,6 +16,7 @@ _RESHAPING = (
     gym.vector.VectorActionWrapper,
 )
 _REWARDING = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
+_STEPPING = ("step", "reset", "_move", "_start", "_observation", "_info")
 _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 
 
@@ -29,7 +30,7 @@ class Offer:
     def __init__(self, env: Any) -> None:
         if not isinstance(env, gym.Env | gym.vector.VectorEnv):
             raise TypeError(f"env must be a Gymnasium environment, such as gym.make(...) returns; got {env!r}.")
-        self.env = env
+        self.env: Any = env
         self.is_vector = isinstance(env, gym.vector.VectorEnv)
         prefix = "single_" if self.is_vector else ""
         self.observation_space = getattr(env, prefix + "observation_space")
@@ -38,13 +39,16 @@ class Offer:
         self.layers = _layers(env) + ([] if inner is None else _layers(inner))
         core = (env if inner is None else inner).unwrapped
         self.problem = core if isinstance(core, OffPolicyEnv) else None
-        self.plain = all(type(layer) in _ADDED_BY_MAKE for layer in self.layers)
+        self.plain = all(type(layer) in _ADDED_BY_MAKE for layer in self.layers) and not any(
+            _replaced(layer, name, "_sample") for layer in (core, *self.layers) for name in _STEPPING
+        )
         self.same_states = (
             self.observation_space == core.observation_space
             and self.action_space == core.action_space
             and not any(isinstance(layer, _RESHAPING) for layer in self.layers)
         )
         self.same_rewards = not any(isinstance(layer, _REWARDING) for layer in self.layers)
+        self.same_rewards &= not _replaced(core, "_move", "true_values")
         self._borrowed: list[str] = []
 
     @property
@@ -80,14 +84,14 @@ class Offer:
         """The time limit (0 for none) if a compiled sampler would skip nothing of the user's; else None."""
         if self.problem is None or self.is_vector or not self.plain:
             return None
-        kind = type(self.problem)
-        sampler = next(base for base in kind.__mro__ if "_sample" in vars(base))
-        for name in ("step", "reset", "_move", "_start", "_observation", "_info"):
-            patched = any(name in vars(layer) for layer in (self.problem, *self.layers))
-            if patched or getattr(kind, name) is not getattr(sampler, name):
-                return None
         limits = [layer._max_episode_steps for layer in self.layers if isinstance(layer, TimeLimit)]
         return int(min(limits, default=0))
+
+
+def _replaced(env: Any, method: str, relying: str) -> bool:
+    """Whether a patch or a subclass has replaced a method that `relying` was written against."""
+    owner = next((base for base in type(env).__mro__ if relying in vars(base)), type(env))
+    return method in vars(env) or getattr(type(env), method, None) is not getattr(owner, method, None)
 
 
 def _layers(env: Any) -> list[Any]:

@@ -5,8 +5,16 @@ Any such callable will do. A sparse map of zeros and ones runs faster if it also
 """
 
 from gbe_gym.features.defaults import default_features
-from gbe_gym.features.fourier import RandomFourier
+from gbe_gym.features.smooth import RadialBasis, RandomFourier
 from gbe_gym.features.tabular import Aggregation, Lookup, OneHot
 from gbe_gym.features.tiles import TileCoding
 
-__all__ = ["Aggregation", "Lookup", "OneHot", "RandomFourier", "TileCoding", "default_features"]
+__all__ = [
+    "Aggregation",
+    "Lookup",
+    "OneHot",
+    "RadialBasis",
+    "RandomFourier",
+    "TileCoding",
+    "default_features",
+]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gbe_gym import _batches as batches
-from gbe_gym.features.fourier import RandomFourier
+from gbe_gym.features.smooth import RadialBasis
 from gbe_gym.features.tabular import Catalogue
 
 MOST_COORDINATES = 4096
@@ -15,7 +15,7 @@ MOST_STATES = 1024  # distinct observations in the sample, for one feature each
 
 
 def default_features(observations: Any, seed: int | None = 0) -> Any:
-    """Features that suit a sample of observations: one-hot if they are discrete, else random Fourier.
+    """Features that suit a sample of observations: one-hot if they are discrete, else radial bumps.
 
     The choice looks at values alone, never at a space or a dtype, so the same data get the same features
     from an environment and from any file.
@@ -27,7 +27,7 @@ def default_features(observations: Any, seed: int | None = 0) -> Any:
     whole = (rows % 1 == 0).all()
     if whole and (rows.shape[1] == 1 or catalogue.n_features <= min(MOST_STATES, len(rows) // 2)):
         return catalogue
-    return RandomFourier.fit(batch, seed=seed)
+    return RadialBasis.fit(batch, seed=seed)
 
 
 def refuse_images(shapes: list[tuple[int, ...]]) -> None:

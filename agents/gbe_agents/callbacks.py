@@ -1,0 +1,114 @@
+"""Callbacks for `GBEAgent.learn`, in the manner of Stable-Baselines3."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gbe_gym import _checks as checks
+
+CALLS = 50  # in one `learn`, by default
+FEWEST_STEPS = 1000  # between calls, by default
+
+
+class BaseCallback:
+    """Subclass this and override any of the three hooks.
+
+    The agent learns in stretches, so `_on_step` is called every `freq` steps and after the last one. By
+    default that is 50 times in one `learn`, but at least 1000 steps apart.
+
+    Attributes:
+        model: the agent.
+        num_timesteps: the steps that it has learned from in all.
+        total_timesteps: what `num_timesteps` will be when this `learn` ends.
+        n_calls: how often `_on_step` has been called.
+    """
+
+    model: Any = None
+    freq: int | None = None
+    num_timesteps = total_timesteps = n_calls = 0
+
+    def __init__(self, freq: int | None = None) -> None:
+        if freq is not None:
+            checks.setting(freq, "freq", 1)
+        self.freq = freq
+
+    def _on_training_start(self) -> None:
+        pass
+
+    def _on_step(self) -> bool:
+        """Return False to stop learning."""
+        return True
+
+    def _on_training_end(self) -> None:
+        """Called also when learning fails, so that files can be closed."""
+
+
+class _Function(BaseCallback):
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def _on_step(self) -> bool:
+        return self.function(self.model)
+
+
+class ProgressBarCallback(BaseCallback):
+    """Show a progress bar on standard error. `learn(progress_bar=True)` is its shorthand."""
+
+    def _on_training_start(self) -> None:
+        self._bar, self._first = progress_bar(), self.num_timesteps
+        self._task = self._bar.add_task("Learning", total=self.total_timesteps - self.num_timesteps)
+        self._bar.start()
+
+    def _on_step(self) -> bool:
+        self._bar.update(self._task, completed=self.num_timesteps - self._first)
+        return True
+
+    def _on_training_end(self) -> None:
+        self._bar.stop()
+
+
+def progress_bar(show: bool = True) -> Any:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    return Progress(console=Console(stderr=True), disable=not show, redirect_stdout=False)
+
+
+class Schedule:
+    """The callbacks of one `learn`, and when each is due."""
+
+    def __init__(self, callbacks: list[Any], model: Any, steps: int) -> None:
+        for callback in callbacks:
+            if not (isinstance(callback, BaseCallback) or callable(callback)):
+                raise TypeError(f"A callback must be a gbe_agents.BaseCallback or a function; got {callback!r}.")
+        self.callbacks = [c if isinstance(c, BaseCallback) else _Function(c) for c in callbacks]
+        self.periods = [int(c.freq or max(steps // CALLS, FEWEST_STEPS)) for c in self.callbacks]
+        self.model, self.steps = model, steps
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        started = []
+        try:
+            for callback in self.callbacks:
+                callback.model, callback.num_timesteps = self.model, self.model.num_timesteps
+                callback.total_timesteps = callback.num_timesteps + self.steps
+                callback._on_training_start()
+                started.append(callback)
+            yield
+        finally:
+            for callback in started:
+                callback.num_timesteps = self.model.num_timesteps
+                callback._on_training_end()
+
+    def until_next(self, done: int) -> int:
+        return min([self.steps - done] + [period - done % period for period in self.periods])
+
+    def call(self, done: int) -> bool:
+        """Call those that are due. Returns whether to go on."""
+        answers = []
+        for callback, period in zip(self.callbacks, self.periods, strict=True):
+            if done % period == 0 or done == self.steps:
+                callback.num_timesteps = self.model.num_timesteps
+                callback.n_calls += 1
+                answers.append(callback._on_step())
+        return all(answer is None or answer for answer in answers)

@@ -1,0 +1,49 @@
+"""The `gbe` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import gymnasium
+import typer
+
+from gbe_agents.cli.collect import collect
+from gbe_agents.cli.compare import compare
+from gbe_agents.cli.evaluate import evaluate
+
+MISTAKES = (ValueError, TypeError, OSError, ImportError, ArithmeticError, MemoryError, gymnasium.error.Error)
+
+app = typer.Typer(
+    help="What is a policy worth, judged from data that another policy produced?",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (evaluate, compare, collect):
+    app.command()(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """A user's mistake gets one line on standard error and status 2. GBE_TRACEBACK=1 shows where it arose."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            return app(list(arguments) or ["--help"], prog_name="gbe", standalone_mode=False) or 0
+    except typer.Abort:
+        return 130
+    except Exception as error:
+        if os.environ.get("GBE_TRACEBACK"):
+            raise
+        if hasattr(error, "format_message"):
+            _say("error", f"{error.format_message()} See gbe --help.")
+        elif isinstance(error, MISTAKES):
+            _say("error", str(error))
+        else:  # most likely from a function of the user's
+            _say("error", f"{type(error).__name__}: {error}. Set GBE_TRACEBACK=1 to see where.")
+        return 2
+
+
+def _say(kind: str, text: str) -> None:
+    print(f"gbe: {kind}: {' '.join(text.split())}", file=sys.stderr)

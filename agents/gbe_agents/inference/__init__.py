@@ -1,0 +1,1 @@
+"""How far to trust an estimate: the choice of bound, intervals, baselines and warnings."""

@@ -1,0 +1,1 @@
+"""The methods that turn traces into weights: LSTD and gradient TD."""

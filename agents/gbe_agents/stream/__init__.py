@@ -1,0 +1,1 @@
+"""The state of an evaluation under way: feeding it, merging shards of it, and saving it."""

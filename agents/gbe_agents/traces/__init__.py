@@ -1,0 +1,1 @@
+"""The rules that set lambda, and the trace recursion."""

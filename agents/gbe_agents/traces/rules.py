@@ -1,0 +1,205 @@
+"""The rules that set lambda (Yu, Mahmood and Sutton 2018, section 2.2).
+
+All but `Custom` are one formula over per-step numbers:
+
+    e_t = carry_t * e_{t-1} + phi_t        carry_t = beta * min(discount_t * ratio_{t-1}, bound / |e_{t-1}|)
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gbe_agents.steps.steps import Steps
+from gbe_agents.steps.task import require_discrete
+from gbe_gym import _checks as checks
+
+
+class Factors(NamedTuple):
+    """The ratio for each row; beta and the bound as one number, or one for each row."""
+
+    ratio: np.ndarray
+    beta: Any = 1.0
+    bound: Any = math.inf
+
+
+class Rule:
+    """A way to set lambda."""
+
+
+class Scaling(Rule, ABC):
+    @abstractmethod
+    def _factors(self, steps: Steps) -> Factors: ...
+
+
+def _of_transitions(setting: Any, name: str, high: float, steps: Steps) -> np.ndarray:
+    data = steps.data
+    where = data._source.where
+    return checks.per_row(setting, name, len(data), high, where, data.observations, data.next_observations)
+
+
+def _target_probs(steps: Steps, rule: str) -> Any:
+    require_discrete(steps.data, rule)
+    return steps.data.target_probs
+
+
+@dataclass(frozen=True)
+class Constant(Scaling):
+    """Ordinary TD(lambda), whose trace has no bound. `lam` is a number or a function of the observations."""
+
+    lam: float | Callable[[Any], np.ndarray]
+
+    def __post_init__(self) -> None:
+        checks.setting(self.lam, "lam", 0, 1, function=True)
+
+    def _factors(self, steps: Steps) -> Factors:
+        data = steps.data
+        lam = checks.per_row(self.lam, "lam", len(data), 1, data._source.where, data.next_observations)
+        return Factors(steps.rho, lam)
+
+
+@dataclass(frozen=True)
+class Bounded(Scaling):
+    """Use lambda = beta, but scale the carried trace down whenever it would be longer than `bound`.
+
+    Each setting is a number, or a function of (observations, next observations).
+    """
+
+    bound: float | Callable[[Any, Any], np.ndarray]
+    beta: float | Callable[[Any, Any], np.ndarray] = 1.0
+
+    def __post_init__(self) -> None:
+        checks.setting(self.bound, "bound", 0, function=True)
+        checks.setting(self.beta, "beta", 0, 1, function=True)
+
+    def _factors(self, steps: Steps) -> Factors:
+        beta = _of_transitions(self.beta, "beta", 1, steps)
+        return Factors(steps.rho, beta, _of_transitions(self.bound, "bound", math.inf, steps))
+
+
+@dataclass(frozen=True)
+class Retrace(Scaling):
+    """Truncate each ratio at `cap`, then keep the trace within `bound`.
+
+    The defaults give Retrace (Munos et al. 2016); other values give the paper's variations on it.
+    """
+
+    beta: float = 1.0
+    cap: float = 1.0
+    bound: float = math.inf
+
+    def __post_init__(self) -> None:
+        checks.setting(self.beta, "beta", 0, 1)
+        checks.setting(self.cap, "cap", 0)
+        checks.setting(self.bound, "bound", 0)
+
+    def _factors(self, steps: Steps) -> Factors:
+        return Factors(np.minimum(steps.rho, self.cap), self.beta, self.bound)
+
+
+@dataclass(frozen=True)
+class TreeBackup(Scaling):
+    """Carry the trace by `lam` times the target's probability of the action (Precup, Sutton and Singh 2000)."""
+
+    lam: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.setting(self.lam, "lam", 0, 1)
+
+    def _factors(self, steps: Steps) -> Factors:
+        return Factors(_target_probs(steps, "TreeBackup"), self.lam)
+
+
+@dataclass(frozen=True)
+class ABQ(Scaling):
+    """Carry the trace by min(psi * pi, rho, 1) (Mahmood, Yu and Sutton 2017)."""
+
+    psi: float
+
+    def __post_init__(self) -> None:
+        checks.setting(self.psi, "psi", 0, np.finfo(float).max)
+
+    def _factors(self, steps: Steps) -> Factors:
+        return Factors(np.minimum(self.psi * _target_probs(steps, "ABQ"), np.minimum(steps.rho, 1)))
+
+
+class Step(NamedTuple):
+    """What a `Custom` rule's memory sees: the state just reached, and how it was reached."""
+
+    observation: Any
+    action: Any
+    ratio: float
+    discount: float
+
+
+@dataclass(frozen=True)
+class Custom(Rule):
+    """The paper's general scheme, run in Python at each step.
+
+        y_t = memory(y_{t-1}, step_t)        lambda_t = lam(y_t, e_{t-1})
+
+    A step has `observation`, `action`, `ratio` and `discount`. `y` goes back to `initial` wherever the trace
+    is cut. Without `memory`, `y` is `initial` throughout, or the step itself if that is None.
+    """
+
+    lam: Callable[[Any, np.ndarray], float]
+    memory: Callable[[Any, Step], Any] | None = None
+    initial: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.lam) or not (self.memory is None or callable(self.memory)):
+            raise ValueError("Custom takes functions: lam(y, e), and optionally memory(y, step).")
+
+
+@dataclass(frozen=True)
+class Composite(Rule):
+    """One trace for each set of states, each under its own rule. Methods use their sum.
+
+    `partition` maps a batch of observations to indices into `rules`.
+    """
+
+    partition: Callable[[Any], np.ndarray]
+    rules: Sequence[Rule]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rules", tuple(self.rules))
+        if not callable(self.partition):
+            raise ValueError("partition must be a function from observations to indices into rules.")
+        if not self.rules or not all(isinstance(rule, Scaling | Custom | Composite) for rule in self.rules):
+            raise ValueError("rules must list one or more trace rules, none of them Auto.")
+
+    def _sets(self, steps: Steps) -> np.ndarray:
+        data, where = steps.data, steps.data._source.where
+        sets = checks.per_row(self.partition, "partition", len(data), len(self.rules) - 1, where, data.observations)
+        checks.refuse(sets % 1 != 0, sets, "partition", "It must be an index into rules.", where)
+        return np.broadcast_to(sets, len(data))
+
+
+@dataclass(frozen=True)
+class Auto(Rule):
+    """Run LSTD under a ladder of bounds in one pass, and choose among them from the data."""
+
+
+@dataclass(frozen=True)
+class Ladder(Rule):
+    """What `Auto` becomes once the scale of the features is known: separate traces, one for each bound."""
+
+    bounds: tuple[float, ...]
+
+
+RUNGS = (0, 2, 5, 10, 25, 50, 125, 300, 1000)  # in units of the root mean square of |phi|
+
+
+def count_traces(rule: Rule) -> int:
+    if isinstance(rule, Composite):
+        return sum(map(count_traces, rule.rules))
+    return len(RUNGS) if isinstance(rule, Auto | Ladder) else 1
+
+
+def fixed_bound(rule: Rule) -> float | None:
+    """The rule's bound, if that is one finite number."""
+    bound = getattr(rule, "bound", math.inf)
+    return None if callable(bound) or math.isinf(bound) else float(bound)

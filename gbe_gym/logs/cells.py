@@ -1,0 +1,169 @@
+"""Turning a column's cells into numbers, flags or ids. Nothing is guessed."""
+
+import json
+from typing import Any, NoReturn
+
+import numpy as np
+import polars as pl
+
+from gbe_gym import _checks as checks
+
+FLAGS = {
+    **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero"], "1"),
+    **dict.fromkeys(["false", "f", "no", "n", "falsch", "faux", "falso"], "0"),
+}
+BLANKS = ["nan", "none", "null", "na", "n/a", "[]"]
+_LIST = r"^(\w+\()?[\[(]"
+_WRAPPING = r",\s*dtype=[\w.']+|(np\.)?[a-z]+\d*\(|[\[\]()]"
+_GROUPED = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 and 1.234 could be thousands
+
+
+class Cells:
+    """Reads the columns of one file, whose decimal mark it works out once."""
+
+    def __init__(self) -> None:
+        self.mark: str | None = None
+        self.where: checks.Where = checks.row_number
+
+    def begin(self, columns: list[Any], where: checks.Where) -> None:
+        """Start on a sheet. The first numbers that show the decimal mark beyond doubt settle it."""
+        self.where = where
+        for mark in ".,":
+            for column in columns if self.mark is None else []:
+                if isinstance(column, pl.Series) and column.dtype == pl.String:
+                    marked = column.str.contains(rf"^[-+]?\d*[{mark}]\d+([eE][-+]?\d+)?$")
+                    if (marked & ~column.str.contains(_GROUPED)).any():
+                        self.mark = mark
+                        break
+
+    def numbers(self, column: Any, name: str, blanks: bool = False) -> np.ndarray:
+        """One number or one array for each row. With `blanks`, an empty cell is NaN rather than an error."""
+        column = _typed(column)
+        if isinstance(column, np.ndarray):
+            return column
+        if column.dtype == pl.Binary:
+            self._refuse(column.is_not_null(), column, name, "Pickled data are never read. Log plain numbers.")
+        if column.dtype == pl.String and blanks:
+            column = column.set(column.str.to_lowercase().is_in(BLANKS).fill_null(False), None)
+        if not blanks:
+            self._refuse(column.is_null(), column, name, "Fill it in, or remove the row.")
+        if column.dtype == pl.String and not column.str.contains(_LIST).any():
+            return self._parse(self._with_point(column, name), column, name).to_numpy(writable=True)
+        if column.dtype == pl.String:
+            column = self._split(column, name)
+        if column.dtype.is_nested():
+            return self._arrays(column, name)
+        if not (column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null)):
+            self._refuse(column.is_not_null(), column, name, "It must be a number.")
+        exact = column.dtype in (pl.Boolean, pl.Float32) or column.dtype.is_integer()
+        return (column if exact and not column.has_nulls() else column.cast(pl.Float64)).to_numpy(writable=True)
+
+    def flags(self, column: Any, name: str) -> np.ndarray:
+        column = _typed(column)
+        if isinstance(column, pl.Series) and column.dtype == pl.String:
+            digits = column.str.to_lowercase().replace(FLAGS).str.replace(r"^([01])[.,]0*$", "$1")
+            self._refuse(~digits.is_in(["0", "1"]).fill_null(False), column, name, "It must be true, false, 1 or 0.")
+            return (digits == "1").to_numpy(writable=True)
+        return checks.flags(self.numbers(column, name), name, self.where)
+
+    def ids(self, column: Any, name: str) -> np.ndarray:
+        """A 64-bit hash of each label, so that long ids and text work alike."""
+        column = _as_text(column) if isinstance(column, list) else pl.Series(column)
+        self._refuse(column.is_null(), column, name, "Every row needs its episode's id.")
+        rounded = "A long id was saved as a float, which merges episodes. Save ids as whole numbers or as text."
+        if column.dtype.is_float():
+            self._refuse(column.abs() >= (2**24 if column.dtype == pl.Float32 else 2**53), column, name, rounded)
+        elif column.dtype == pl.String:
+            self._refuse(column.str.contains(r"^\d[.,]\d+[eE]\+?\d\d$"), column, name, rounded)
+        return column.hash().to_numpy()
+
+    def _with_point(self, column: pl.Series, name: str) -> pl.Series:
+        if self.mark == ",":
+            cause = "Other numbers here have decimal commas, so this one is ambiguous. Use one decimal mark."
+            self._refuse(column.str.contains(".", literal=True), column, name, cause)
+            return column.str.replace(",", ".", literal=True)
+        cause = "The comma is ambiguous. Use one decimal mark throughout, and no thousands separators."
+        self._refuse(column.str.contains(r"^[-+]?[\d.]*,[\d,.]*$"), column, name, cause)
+        return column
+
+    def _parse(self, text: pl.Series, cells: pl.Series, name: str, each: int = 1) -> pl.Series:
+        """Numbers from text, of which each of `cells` gave `each` pieces."""
+        for kind in (pl.Int64, pl.Float64):
+            if (numbers := text.cast(kind, strict=False)).null_count() == text.null_count():
+                return numbers
+        text = text.str.replace("\N{MINUS SIGN}", "-").str.to_lowercase().replace({"true": "1", "false": "0"})
+        numbers = text.cast(pl.Float64, strict=False)
+        bad = (numbers.is_null() & text.is_not_null()).reshape((len(cells), each)).arr.any()
+        packed = bad & cells.str.contains(r"^[A-Za-z0-9+/=]{40,}$")
+        cause = "That looks pickled or compressed, which is never read. Log plain numbers (RLlib: "
+        self._refuse(packed, cells, name, cause + "output_compress_columns=[]).")
+        self._refuse(bad, cells, name, "It must be a number, or a whole list of numbers.")
+        return numbers
+
+    def _split(self, column: pl.Series, name: str) -> pl.Series:
+        """Lists as JSON, Python or NumPy print them. Where something else parts the numbers, commas are decimal."""
+        text = column.str.replace_all(_WRAPPING, " ").str.strip_chars()
+        if text.str.contains(r";|\d\s+[-+\d]").any() and not text.str.contains(r",\s").any():
+            text = text.str.replace_all(",", ".", literal=True)
+        pieces = text.str.extract_all(r"[^\s,;]+")
+        size = self._common_length(pieces, name)
+        filled = pieces.drop_nulls()
+        flat = pl.Series(np.full(len(column) * size, None), dtype=pl.String)
+        flat.scatter(np.flatnonzero(np.repeat(pieces.is_not_null().to_numpy(), size)), filled.explode())
+        return self._parse(flat, column, name, size).reshape((len(column), size))
+
+    def _arrays(self, column: pl.Series, name: str) -> np.ndarray:
+        present, values = column.is_not_null().to_numpy(), column.drop_nulls()
+        shape: list[int] = []
+        while isinstance(values.dtype, pl.List | pl.Array):
+            lists = values.cast(pl.List(values.dtype.inner))
+            if not shape:
+                shape.append(self._common_length(column.cast(lists.dtype), name))
+            elif lists.list.len().n_unique() == 1:
+                shape.append(lists.list.len()[0])
+            else:
+                self._refuse(column.is_not_null(), column, name, "Its inner lists differ in length.")
+            values = lists.explode()
+        if not (values.dtype.is_numeric() or values.dtype == pl.Boolean):
+            self._refuse(column.is_not_null(), column, name, "It must be a list of numbers.")
+        numbers = self.numbers(values, name, blanks=True).reshape(-1, *shape)
+        if present.all():
+            return numbers
+        padded = np.full((len(column), *shape), np.nan)
+        padded[present] = numbers
+        return padded
+
+    def _common_length(self, lists: pl.Series, name: str) -> int:
+        lengths = lists.list.len()
+        size = int(lengths.drop_nulls().mode().max() or 1)  # type: ignore[arg-type]
+        self._refuse(lengths != size, lists, name, f"The other rows hold {size} numbers each.")
+        return size
+
+    def _refuse(self, bad: pl.Series, column: pl.Series, name: str, cause: str) -> None:
+        if bad.any():
+            self._fail(int(bad.arg_true()[0]), column, name, cause)
+
+    def _fail(self, row: int, column: pl.Series, name: str, cause: str) -> NoReturn:
+        cell = column.slice(row, 1).to_list()[0]
+        shown = "empty" if cell is None else repr(cell)[:60]
+        raise ValueError(f"{self.where(row)}: {name.strip()} is {shown}. {cause}")
+
+
+def _typed(column: Any) -> Any:
+    """Arrays of numbers stay as they are. Anything else becomes a Series, of text if need be."""
+    if isinstance(column, list):
+        try:
+            array = np.array(column)
+        except ValueError:  # lists of unequal length
+            return _as_text(column)
+        return array if array.dtype.kind in "biuf" else _as_text(column)
+    if isinstance(column, np.ndarray):
+        return column if column.dtype.kind in "biuf" else _as_text(column.astype(str).tolist())
+    return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum) else column
+
+
+def _as_text(cells: list[Any]) -> pl.Series:
+    text = [
+        cell if cell is None else cell.strip() or None if isinstance(cell, str) else json.dumps(cell) for cell in cells
+    ]
+    return pl.Series(text, dtype=pl.String)

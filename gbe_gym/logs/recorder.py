@@ -1,0 +1,103 @@
+"""Recording a log from a loop of the user's own."""
+
+import math
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from gbe_gym import _batches as batches
+from gbe_gym import _policy
+from gbe_gym._files import PathLike
+from gbe_gym.collection.rows import Row, own_copy, to_transitions
+from gbe_gym.logs.writer import writable_format, write
+from gbe_gym.transitions import Transitions, concatenate
+
+ROWS_AT_ONCE = 1024
+
+
+class Recorder(gym.Wrapper[Any, Any, Any, Any]):
+    """Records every step, and writes the log to `path` on `close()`. Make it the outermost wrapper.
+
+    Give each action's probability to `step`, or give the policies here, to be asked at each step:
+
+        with Recorder(gym.make("CartPole-v1"), "run.csv") as env:
+            observation, _ = env.reset()
+            env.step(action, behavior_prob=0.5)
+
+    A step that cannot be recorded raises an error, and the steps before it are kept.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        path: PathLike | None = None,
+        *,
+        behavior: Any = None,
+        target: Any = None,
+    ) -> None:
+        super().__init__(env)
+        if path is not None:
+            writable_format(path)
+        self._path = path
+        self._policies = {
+            "behavior": _policy.checked(behavior, "behavior"),
+            "target": _policy.checked(target, "target"),
+        }
+        self._parts: list[Transitions] = []
+        self._rows: list[Row] = []
+        self._observation: Any = None
+        self._known: dict[str, bool] = {}
+        self._starting, self._count = True, 0
+
+    @property
+    def transitions(self) -> Transitions:
+        """All that has been recorded."""
+        if not self._count:
+            raise ValueError("No step has been recorded yet.")
+        return concatenate(self._parts + ([self._columns(self._rows)] if self._rows else []))
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._observation, self._starting = own_copy(observation), True
+        return observation, info
+
+    def step(
+        self, action: Any, *, behavior_prob: float | None = None, target_prob: float | None = None
+    ) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        if self._observation is None:
+            raise gym.error.ResetNeeded("Call reset() first, and again after each episode's end.")
+        now, action = self._observation, own_copy(action)
+        row = Row(now, action, 0.0, now, False, False, behavior_prob, self._starting, None, target_prob)
+        for name, policy in self._policies.items():
+            field = f"{name}_prob"
+            if getattr(row, field) is None and policy is not None:
+                row = row._replace(**{field: _policy.probabilities(policy, name, self._columns([row]))[0]})
+            if self._known.get(field, getattr(row, field) is not None) != (getattr(row, field) is not None):
+                raise ValueError(f"row {self._count}: give {field} at every step or at none.")
+        self._columns([row])  # a bad probability is refused before the environment moves
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        row = row._replace(reward=float(reward), next_observation=own_copy(observation))
+        self._observation, self._starting = None if terminated or truncated else row.next_observation, False
+        if not math.isfinite(row.reward + batches.flatten(batches.stack([observation])).sum()):
+            self._columns([row])
+        self._keep(row._replace(terminated=terminated, truncated=truncated))
+        return observation, reward, terminated, truncated, info
+
+    def close(self) -> None:
+        try:
+            if self._path is not None and self._count:
+                write(self.transitions, self._path)
+        finally:
+            super().close()
+
+    def _keep(self, row: Row) -> None:
+        self._known = {field: getattr(row, field) is not None for field in ("behavior_prob", "target_prob")}
+        self._rows.append(row)
+        self._count += 1
+        if len(self._rows) == ROWS_AT_ONCE:
+            self._parts.append(self._columns(self._rows))
+            self._rows = []
+
+    def _columns(self, rows: list[Row]) -> Transitions:
+        first = self._count - len(rows) if rows is self._rows else self._count
+        return to_transitions(rows, self.observation_space, self.action_space, first)

@@ -1,0 +1,37 @@
+"""What the reader of each format hands over."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SUFFIXES = {
+    **dict.fromkeys([".csv", ".tsv", ".txt"], "csv"),
+    **dict.fromkeys([".jsonl", ".ndjson", ".json"], "jsonl"),
+    **dict.fromkeys([".parquet", ".pq"], "parquet"),
+    ".npz": "npz",
+}
+MOST_ROWS = 2**18
+MOST_VALUES = 2**22
+
+
+class Sheet(NamedTuple):
+    """Some rows of a file, unchecked. A column is a polars Series, a NumPy array or a list."""
+
+    columns: dict[str, Any]
+    rows: np.ndarray  # their numbers in the file
+    share: float  # of the file, read so far
+
+
+def rows_at_once(width: int) -> int:
+    return max(1, min(MOST_ROWS, MOST_VALUES // max(width, 1)))
+
+
+def format_of(path: Path) -> str:
+    name = Path(path.name.lower().removesuffix(".gz"))
+    if name.suffix not in SUFFIXES:
+        raise ValueError(
+            f"{path}: the format follows the name, which must end in .csv, .tsv, .jsonl (each also with .gz), "
+            ".parquet or .npz. Pickle files are never read."
+        )
+    return SUFFIXES[name.suffix]

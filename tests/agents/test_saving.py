@@ -1,0 +1,115 @@
+import json
+import zipfile
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gbe_agents import LSTD, TDRC, Bounded, GBEAgent, GTDb
+from gbe_agents.stream import saving
+from gbe_gym import logs
+from tests.support import (
+    FEATURES,
+    PHI,
+    RULES,
+    TARGET,
+    assert_same_data,
+    assert_same_report,
+    own_log,
+    random_log,
+    stock_log,
+)
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.mark.parametrize("half", [1000, 5000])
+@pytest.mark.parametrize("name", ["CartPole", "Taxi"])
+@pytest.mark.parametrize("settings", [{}, {"trace": Bounded(9), "method": LSTD(clip=5)}, {"method": GTDb(radius=50)}])
+def test_saved_halfway_and_continued_equals_uninterrupted(settings, name, half, tmp_path):
+    data = stock_log(name)[:7000]
+    agent = GBEAgent(gamma=0.99, **settings).update(data[:half])
+    agent.save(tmp_path / "agent.gbe")
+    loaded = GBEAgent.load(tmp_path / "agent.gbe")
+    assert_array_equal(loaded.update(data[half:]).theta, agent.update(data[half:]).theta)
+    assert loaded.report().to_dict() == agent.report().to_dict()
+
+
+def test_functions_are_asked_for_by_name(tmp_path):
+    rule, data, path = RULES["custom"], random_log(0), tmp_path / "agent.gbe"
+    agent = GBEAgent(features=FEATURES["sparse"], trace=rule, gamma=0.9, target=TARGET, values="action")
+    agent.update(data[:123]).save(path)
+    with pytest.raises(ValueError, match=r"features=\.\.\., lam=\.\.\., memory=\.\.\."):
+        GBEAgent.load(path)
+    with pytest.raises(ValueError, match="features gives other results"):
+        GBEAgent.load(path, features=lambda s: 2 * PHI[s], lam=rule.lam, memory=rule.memory)
+    loaded = GBEAgent.load(path, features=FEATURES["sparse"], lam=rule.lam, memory=rule.memory)
+    assert_array_equal(loaded.update(data[123:]).theta, agent.update(data[123:]).theta)
+
+
+@pytest.mark.parametrize("env_id", ["GBEToy-v0", "GBEMountainCar-v0", "GBEBaird-v0"])
+def test_a_loaded_agent_learns_on_from_fresh_steps(env_id, tmp_path):
+    agent = GBEAgent(gym.make(env_id), seed=0).learn(5000)
+    agent.save(tmp_path / "agent.gbe")
+    loaded = GBEAgent.load(tmp_path / "agent.gbe", gym.make(env_id))
+    assert loaded.report().to_dict() == agent.report().to_dict()
+    assert GBEAgent.load(tmp_path / "agent.gbe").report().value == agent.report().value
+    loaded.learn(5000)
+    visits = [one._estimator.run.tally.vectors[1] for one in (loaded, agent)]
+    assert not np.allclose(visits[0], 2 * visits[1])  # as a replay of the seed would give
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    agent, path = GBEAgent(gym.make("GBEToy-v0"), seed=0).learn(5000), tmp_path / "agent.gbe"
+    agent.save(path)
+    before = path.read_bytes()
+
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(OSError, match="No space"):
+        agent.learn(10).save(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_damage_is_noticed_or_harmless(tmp_path):
+    agent, path, noticed = GBEAgent(gym.make("GBEToy-v0"), method=TDRC(), seed=0).learn(5000), tmp_path / "a.gbe", 0
+    agent.save(path)
+    whole = path.read_bytes()
+    for place in range(0, len(whole), len(whole) // 150):
+        for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :]):
+            path.write_bytes(damaged)
+            try:
+                theta = GBEAgent.load(path).theta
+            except ValueError as error:
+                noticed += "damaged" in str(error)
+            else:
+                assert_array_equal(theta, agent.theta)
+    assert noticed > 280
+
+
+def test_a_newer_file_asks_for_an_upgrade(tmp_path):
+    with zipfile.ZipFile(tmp_path / "agent.gbe", "w") as archive:
+        archive.writestr("agent.json", json.dumps({"format": saving.FORMAT, "version": saving.VERSION + 1}))
+    with pytest.raises(ValueError, match="newer gbe-gym"):
+        GBEAgent.load(tmp_path / "agent.gbe")
+
+
+@pytest.mark.parametrize("version", range(1, saving.VERSION + 1))
+def test_files_of_every_released_version_open_and_resume(version):
+    """tests/data/README.md says how these were made."""
+    folder = DATA / f"v{version}"
+    data = logs.read(folder / "toy.parquet")
+    for path in folder.glob("short.*"):
+        assert_same_data(logs.read(path), data[:40])
+    for name, expected in json.loads((folder / "expected.json").read_text()).items():
+        functions = {"partition": lambda s: s % 2} if name == "composite" else {}
+        agent = GBEAgent.load(folder / f"{name}.gbe", **functions)
+        rest = logs.read(folder / "car.parquet") if name in ("bumps", "tiles") else data
+        assert_allclose(agent.update(rest).value(rest.observations[:8]), expected, rtol=1e-6, atol=1e-9)
+    resumed = GBEAgent.load(folder / "auto.gbe").update(data)
+    fresh = GBEAgent(features=gym.make("GBEToy-v0").unwrapped.features).update(own_log("GBEToy-v0", 5300))
+    assert_same_report(resumed.report(), fresh.report())
