@@ -106,7 +106,9 @@ def rows_equal(left: Batch, right: Batch) -> np.ndarray:
     equal = np.ones(length(left), dtype=bool)
     for one, other in zip(leaves(left), leaves(right), strict=True):
         same = as_matrix(one == other)
-        if same.shape[1] > 8:
+        if same.shape[1] in (1, 2, 4, 8) and same.flags.c_contiguous:  # a whole row as one integer
+            equal &= same.view(f"u{same.shape[1]}")[:, 0] == int.from_bytes(b"\1" * same.shape[1])
+        elif same.shape[1] > 8:
             equal &= same.all(axis=1)
         else:  # NumPy reduces a short axis slowly
             for column in same.T:

@@ -175,7 +175,7 @@ def test_minari_datasets(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     env, data = gym.make("GBECollision-v0"), own_log("GBECollision-v0", 400)
     edges, episodes = np.flatnonzero(data.episode_starts), []
-    for part in map(lambda first, stop: data[first:stop], edges[:-1], edges[1:]):  # noqa: C417
+    for part in map(lambda first, stop: data[first:stop], edges[:-1], edges[1:]):
         infos = {"behavior_prob": part.behavior_probs, "target_prob": part.target_probs, "discount": part.discounts}
         episodes.append(
             EpisodeBuffer(

@@ -25,12 +25,17 @@ from scripts.stock import PROBLEMS
 pytestmark = pytest.mark.filterwarnings("ignore:Off-policy evaluation")
 
 COIN, STILL = Fixed([0.3, 0.7]), Gaussian(lambda x: np.zeros((len(x), 1)), 0.5)
-SMALL = {"policy_kwargs": {"net_arch": [16]}, "seed": 0, "device": "cpu"}
+
+
+def small(algorithm, env, **settings):
+    return algorithm("MlpPolicy", env, **{"policy_kwargs": {"net_arch": [16]}, "seed": 0, "device": "cpu"} | settings)
+
+
 MODELS = {
-    "PPO": partial(PPO, "MlpPolicy", n_steps=128, n_epochs=2, **SMALL),
-    "A2C": partial(A2C, "MlpPolicy", n_steps=32, **SMALL),
-    "DQN": partial(DQN, "MlpPolicy", learning_starts=301, exploration_fraction=0.5, exploration_final_eps=0.2, **SMALL),
-    "SAC": partial(SAC, "MlpPolicy", learning_starts=301, train_freq=32, batch_size=32, **SMALL),
+    "PPO": partial(small, PPO, n_steps=128, n_epochs=2),
+    "A2C": partial(small, A2C, n_steps=32),
+    "DQN": partial(small, DQN, learning_starts=301, exploration_fraction=0.5, exploration_final_eps=0.2),
+    "SAC": partial(small, SAC, learning_starts=301, train_freq=32, batch_size=32),
 }
 SETUPS = [
     ("PPO", "CartPole-v1", {}),
@@ -138,12 +143,13 @@ def test_no_transition_crosses_an_episodes_end(name, kind):
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "tolerance"), [(partial(PPO, n_steps=256, n_epochs=4, batch_size=256), 0.15), (DQN, 0.3)]
+    ("algorithm", "n_envs", "tolerance"),
+    [(partial(PPO, n_steps=256, n_epochs=4, batch_size=256), 8, 0.15), (DQN, 1, 0.3)],
 )
-def test_frozen_lake_during_training(algorithm, tolerance):
+def test_frozen_lake_during_training(algorithm, n_envs, tolerance):
     lake = PROBLEMS["FrozenLake"]()
     callback = OffPolicyEvalCallback(lake.target)
-    algorithm("MlpPolicy", make_vec_env(lake.env_id, 8), seed=0, device="cpu").learn(50_000, callback=callback)
+    algorithm("MlpPolicy", make_vec_env(lake.env_id, n_envs), seed=0, device="cpu").learn(50_000, callback=callback)
     assert callback.reports["target"].value == pytest.approx(lake.true_value(), rel=tolerance)
 
 

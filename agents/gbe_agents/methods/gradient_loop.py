@@ -79,7 +79,8 @@ def _shift(theta: np.ndarray, lag: np.ndarray, j: int, change: float, mass: floa
     """Change one stored weight. Returns the change in their squared norm."""
     growth = change * (2 * theta[j] + change)
     theta[j] += change
-    lag[j] += mass * change
+    if mass != 0:
+        lag[j] += mass * change
     return growth
 
 

@@ -148,23 +148,25 @@ def _differences(table: np.ndarray, numbers: Any) -> np.ndarray:
 @njit(cache=True, fastmath=FAST)
 def _add_sparse(slots: Any, table: Any, numbers: Any, first: int, traces: Any, out: np.ndarray) -> None:
     following, weights, discounts, rewards = numbers
-    last = len(out) - 1
-    for row in range(len(traces.indptr) - 1):
-        t = first + row
+    live, count = np.empty(len(traces.indptr), dtype=np.uint32), 0
+    for row in range(len(traces.indptr) - 1):  # gathered first, since a branch on the ratio is hard to predict
+        live[count] = row
+        count += weights[first + row] != 0
+    last = np.uint32(len(out) - 1)
+    for row in live[:count]:
+        t = np.uint32(first + row)
         weight, after = weights[t], following[t]
-        if weight == 0:
-            continue
         reward, onward = weight * rewards[t], weight * discounts[t]
+        here, there = range(table.indptr[t], table.indptr[t + 1]), range(table.indptr[after], table.indptr[after + 1])
         for entry in range(traces.indptr[row], traces.indptr[row + 1]):
             i = traces.indices[entry]
             for k in range(len(slots)):
-                out[last, k, i] += reward * traces.data[entry, k]
-            for active in range(table.indptr[t], table.indptr[t + 1]):
-                for k in range(len(slots)):
-                    out[table.indices[active], k, i] += weight * table.data[active] * traces.data[entry, k]
-            for active in range(table.indptr[after], table.indptr[after + 1]):
-                for k in range(len(slots)):
-                    out[table.indices[active], k, i] -= onward * table.data[active] * traces.data[entry, k]
+                trace = traces.data[entry, k]
+                out[last, k, i] += reward * trace
+                for active in here:
+                    out[table.indices[active], k, i] += weight * table.data[active] * trace
+                for active in there:
+                    out[table.indices[active], k, i] -= onward * table.data[active] * trace
 
 
 @njit(cache=True)

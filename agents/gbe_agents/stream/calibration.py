@@ -73,6 +73,6 @@ def _stride(probe: Steps, traces: int) -> int:
     """Enough rows to spread Python's overhead, and few enough to stay near the processor."""
     observed = batches.flatten(probe.data.observations).shape[1]
     if isinstance(probe.table, rows.Sparse):
-        return int(np.clip(2**21 // max(observed, len(probe.table.data) * 4, traces), 64, 2**15))
+        return int(np.clip(2**21 // max(observed, len(probe.table.data) * 4, traces * 8), 64, 2**17))
     width = rows.width(probe.table)
     return int(np.clip(min(2**22 // (width * (traces + 2)), 2**23 // observed), 1, 2**12 if width > 32 else 2**14))

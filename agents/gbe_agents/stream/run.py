@@ -63,7 +63,7 @@ class Run:
             steps = make_steps(part, task, self.features, lane.tail)
             self._check(steps, task, first == 0)
             self.grow(steps.features, rows.width(steps.table), method)
-            links = self._learn(steps, number, lane)
+            links = self._learn(steps, number, lane, watched=recent is not None)
             if recent is not None:
                 recent.append((steps, links))
             first += size
@@ -88,12 +88,13 @@ class Run:
         self.sample += other.sample
         self.position = max(self.position, other.position)
 
-    def _learn(self, steps: Steps, number: int, lane: Lane) -> Links:
+    def _learn(self, steps: Steps, number: int, lane: Lane, watched: bool) -> Links:
         totals = self.tally.add(steps, lane.walk, detailed=isinstance(self.learner, Sums))
         self.audit.add(steps, lane.trail)
         self.sample = self.sample.offer(steps.data.observations, self.position)
         links = make_links(self.rule, steps, lane.trace)
-        self.learner.learn(Stretch(steps, links, run_traces(steps, links, lane.trace), number, self.position, totals))
+        pieces = run_traces(steps, links, lane.trace, every=watched)
+        self.learner.learn(Stretch(steps, links, pieces, number, self.position, totals))
         lane.tail = steps.boundaries.tail
         self.position += len(steps)
         return links

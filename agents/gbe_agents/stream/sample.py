@@ -26,7 +26,8 @@ class Sample:
         return cls(np.zeros(0, np.uint64), batches.take(observations, np.arange(0)))
 
     def offer(self, observations: batches.Batch, position: int) -> "Sample":
-        keys = np.arange(position, position + batches.length(observations), dtype=np.uint64) * GOLDEN
+        keys = np.arange(position, position + batches.length(observations), dtype=np.uint64)
+        keys *= GOLDEN
         chosen = np.flatnonzero(keys < self.keys[-1]) if len(self.keys) >= self._room() else np.arange(len(keys))
         return self + Sample(keys[chosen], batches.take(observations, chosen)) if len(chosen) else self
 

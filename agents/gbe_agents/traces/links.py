@@ -69,7 +69,7 @@ def make_links(rule: Rule, steps: Steps, state: TraceState) -> Links:
             else:
                 ratio, beta, bound = part._factors(steps)
                 gains.append(_gain(steps, ratio, beta * discounts, state.gain[k]))
-                most = np.atleast_1d(np.where(np.isinf(bound), np.inf, beta * np.nan_to_num(bound)))
+                most = np.atleast_1d(beta * np.minimum(bound, np.finfo(float).max))  # 0 * inf would be NaN
                 varies = any(map(callable, vars(part).values()))
                 limits.append(np.append(state.limit[k], np.broadcast_to(most, len(steps))) if varies else most)
             feeds.append(weight)

@@ -41,7 +41,7 @@ def step_trace(trace: np.ndarray, carry: float, table: Any, row: int, feed: floa
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")
 def dense_traces(slots: Any, table: np.ndarray, links: Any, last: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out[t, k]`, starting from the traces in `last[k]`."""
+    """Fill `out[t, k]`, and move the traces in `last[k]` along."""
     gain, limit, feed, cuts, carries, norms = links
     for t in range(len(out) + 1):
         for k in range(len(slots)):
@@ -49,20 +49,21 @@ def dense_traces(slots: Any, table: np.ndarray, links: Any, last: np.ndarray, ou
             if t == len(out):
                 continue
             carry, weight, square = (0.0 if cuts[t] else carries[t, k]), _at(feed, k, t), 0.0
-            before, after, phi = (out[t - 1, k] if t else last[k]), out[t, k], table[t]
-            for j in range(len(phi)):
-                value = carry * before[j] + weight * phi[j]
-                after[j] = value
+            for j in range(table.shape[1]):
+                value = carry * last[k, j] + weight * table[t, j]
+                last[k, j] = out[t, k, j] = value
                 square += value * value
             norms[t + 1, k] = math.sqrt(square)
 
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")
-def sparse_traces(slots: Any, table: Any, links: Any, first: int, out: Any, places: np.ndarray) -> int:
+def sparse_traces(
+    slots: Any, table: Any, links: Any, unused: np.ndarray, first: int, out: Any, places: np.ndarray
+) -> int:
     """Write compressed rows from step `first` on, until the data end or `out` is full. Returns the next step.
 
     Row 0 of `out` holds the traces so far. The traces share one support, and `values[entry, k]` is trace k's.
-    `places[j]` remembers where column j was last written.
+    `places[j]` remembers where column j was last written. Steps marked `unused` get an empty trace.
     """
     gain, limit, feed, cuts, carries, norms = links
     indptr, indices, values = out
@@ -76,6 +77,12 @@ def sparse_traces(slots: Any, table: Any, links: Any, first: int, out: Any, plac
             alive |= carries[t, k] != 0
         if t == len(cuts):
             return t
+        if unused[t]:
+            t += 1
+            for k in range(len(slots)):
+                norms[t, k] = 0.0
+            before = indptr[t - first + 1] = end
+            continue
         low, high = table.indptr[t], table.indptr[t + 1]
         if end + (end - before) + (high - low) > len(indices):
             return t

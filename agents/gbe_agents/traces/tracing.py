@@ -29,8 +29,11 @@ class Piece(NamedTuple):
     traces: rows.Table
 
 
-def run_traces(steps: Steps, links: Links, state: TraceState) -> Iterator[Piece]:
-    """Yield the traces in pieces, each valid until the next, and move the state forward."""
+def run_traces(steps: Steps, links: Links, state: TraceState, every: bool = True) -> Iterator[Piece]:
+    """Yield the traces in pieces, and move the state forward.
+
+    A step whose ratio is 0 adds nothing and carries nothing on. Without `every`, its trace may be left empty.
+    """
     slots, width = (0,) * len(state.gain), rows.width(steps.table)
     if not isinstance(steps.table, rows.Sparse):
         traces = np.empty((len(steps), len(slots), width))
@@ -40,13 +43,14 @@ def run_traces(steps: Steps, links: Links, state: TraceState) -> Iterator[Piece]
         yield Piece(0, len(steps), traces)
         return
     first, places = 0, np.zeros(width, dtype=np.uint64)
+    unused = np.zeros(len(steps), dtype=bool) if every else steps.weights == 0
     while first < len(steps):
         held, fresh = len(state.columns), int(steps.table.indptr[first + 1] - steps.table.indptr[first])
         room = max(BUFFER, 16 * (held + fresh))
         indptr = np.empty(len(steps) - first + 2, dtype=np.uint32)
         indices, values = np.empty(room, dtype=np.uint32), np.empty((room, len(slots)))
         indptr[:2], indices[:held], values[:held] = (0, held), state.columns, state.values
-        stop = sparse_traces(slots, steps.table, tuple(links), first, (indptr, indices, values), places)
+        stop = sparse_traces(slots, steps.table, tuple(links), unused, first, (indptr, indices, values), places)
         _check_norms(steps, links, first, stop)
         indptr = indptr[1 : stop - first + 2]
         last = slice(indptr[-2], indptr[-1])
