@@ -1,7 +1,7 @@
 """Logged experience, as checked columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ class Transitions:
     target_probs: np.ndarray | None
     discounts: np.ndarray | None
     episode_starts: np.ndarray
-    _source: Source = field(kw_only=True)
+    _source = Source()  # no field: it is about these very rows, and does not outlive `dataclasses.replace`
 
     def __init__(
         self,
@@ -117,7 +117,7 @@ class Transitions:
         return f"<Transitions: {len(self):,} steps, {int(self.episode_starts.sum()):,} episode starts>"
 
 
-FIELDS = tuple(column.name for column in fields(Transitions) if column.name != "_source")
+FIELDS = tuple(column.name for column in fields(Transitions))
 
 
 def columns(data: Transitions) -> dict[str, Any]:

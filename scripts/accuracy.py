@@ -66,9 +66,8 @@ def main(first: int = 0) -> None:
         for env_id, steps, runs in LADDERS:
             auto, *fixed = np.mean(pool(delayed(ladder_run)(env_id, steps, first + run) for run in range(runs)), axis=0)
             best = int(np.argmin(fixed))
-            print(
-                f"| {env_id} | {steps:,} | {runs} | {auto:.3g} | {BOUNDS[best]} | {fixed[best]:.3g} | {auto / fixed[best]:.2f} |"
-            )
+            figures = f"{auto:.3g} | {BOUNDS[best]} | {fixed[best]:.3g} | {auto / fixed[best]:.2f}"
+            print(f"| {env_id} | {steps:,} | {runs} | {figures} |")
 
 
 if __name__ == "__main__":

@@ -93,7 +93,7 @@ def changed(data, field, row, value):
 
 
 def assert_same_data(one, other):
-    for field in (field.name for field in fields(one) if field.name != "_source"):
+    for field in (field.name for field in fields(one)):
         left, right = getattr(one, field), getattr(other, field)
         assert (left is None) == (right is None), field
         if left is not None:

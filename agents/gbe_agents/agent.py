@@ -161,7 +161,9 @@ class GBEAgent:
             parts = runner.take(steps)
         except BaseException as error:
             self._runner = None  # it may have stopped in mid-step
-            raise error.at(source.where) if isinstance(error, checks.RowError) else error from None
+            if isinstance(error, checks.RowError):
+                raise error.at(source.where) from None
+            raise
         own = {} if task.gamma is None or "gamma" in task.borrowed else {"discounts": None}
         return {lane: unchecked(columns(data) | own, source) for lane, data in parts.items()}
 

@@ -121,6 +121,8 @@ class Answer:
             *(doubts.about_the_fit(self.fit, over.features) if by_lstd else [NO_INTERVAL]),
             *doubts.about_the_range(tally, value),
         ]
+        if isinstance(run.features, RadialBasis):
+            warnings += doubts.about_the_features(run.features, run.sample.observations)
         if over.row == VISITS and start == "episodes":
             warnings.append(NO_STARTS)
         if over.row is None and not isinstance(run.features, OneHot | Catalogue):

@@ -66,6 +66,12 @@ class RadialBasis:
         nearest = np.sort(((centres[:, None] - centres) ** 2).sum(axis=-1), axis=1)[:, 1:4]
         return cls(standardizer, centres, width * float(np.sqrt(nearest.mean())) if nearest.size else 1.0)
 
+    def _distances(self, observations: Any) -> np.ndarray:
+        """From each observation to its nearest centre, in widths."""
+        points = self.standardizer(observations)
+        nearest = self.centres[_closeness(points, self.centres).argmax(axis=1)]
+        return np.linalg.norm(points - nearest, axis=1) / self.width
+
     def __call__(self, observations: Any) -> np.ndarray:
         points = self.standardizer(observations)
         bumps = _closeness(points, self.centres)

@@ -102,6 +102,9 @@ class Cells:
 
     def _split(self, column: pl.Series, name: str) -> pl.Series:
         """Lists as JSON, Python or NumPy print them. Where something else parts the numbers, commas are decimal."""
+        cause = "Brackets could mean a negative number or a list. Write a minus sign, or [square brackets]."
+        self._refuse(column.str.contains(r"^\(\s*[\d.]+(e[-+]?\d+)?\s*\)$"), column, name, cause)
+        self._refuse(~column.str.contains(_LIST), column, name, "Other rows hold lists. Use one form throughout.")
         text = column.str.replace_all(_WRAPPING, " ").str.strip_chars()
         if text.str.contains(r";|\d\s+[-+\d]").any() and not text.str.contains(r",\s").any():
             text = text.str.replace_all(",", ".", literal=True)

@@ -16,7 +16,7 @@ def run(study: Study) -> None:
     def quality(theta: np.ndarray) -> tuple[float, float]:
         return toy_distance(theta), problem.error(theta) / problem.error(np.zeros(5))
 
-    rules = [*map(Bounded, BOUNDS), *map(Constant, LAMBDAS), Retrace()]
+    rules = [*map(Bounded, BOUNDS.tolist()), *map(Constant, LAMBDAS.tolist()), Retrace()]
     runs = (collect(TOY, study.steps(300_000), seed=seed) for seed in study.seeds("toy_lstd"))
     found = np.array([[quality(GBEAgent(TOY, trace=rule).update(data).theta) for rule in rules] for data in runs])
     means, deviations = found[:, :, 0].mean(axis=0), found[:, :, 0].std(axis=0, ddof=1)

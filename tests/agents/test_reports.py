@@ -153,6 +153,13 @@ def test_a_start_far_outside_the_data():
     assert warned(evaluate(stock_log("CartPole")[:5000], gamma=0.99, start=[[0, 40, 0, 0]]), "outside the data")
 
 
+def test_data_that_move_away_from_the_first_rows():
+    data = stock_log("CartPole")[:12_000]
+    shift = 50.0 * (np.cumsum(data.episode_starts) > 150)[:, None]
+    moved = replace(data, observations=data.observations + shift, next_observations=data.next_observations + shift)
+    assert warned(evaluate(moved, gamma=0.99), "fitted to the first rows")
+
+
 def test_a_value_that_the_rewards_do_not_allow():
     data = stock_log("CartPole")[:5000]
     report = evaluate(data, gamma=0.99, features=lambda x: 1 + x[:, :1], start=[[-2, 0, 0, 0]])

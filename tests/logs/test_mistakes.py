@@ -11,6 +11,7 @@ import pytest
 
 from gbe_agents import evaluate, evaluate_logs
 from gbe_gym import collect, logs
+from gbe_gym.logs.table import read_table
 from scripts.stock import PROBLEMS
 from tests.support import assert_same_report, stock_log
 
@@ -53,6 +54,7 @@ PICKLED = base64.b64encode(pickle.dumps(np.zeros(4))).decode()
         ([HEADER + ",Rewards", GOOD + ",1"], "columns 'reward' and 'Rewards' could both be rewards"),
         ([HEADER.replace("reward", "r"), GOOD], "--column rewards=NAME"),
         (["obs_0,obs_2,action,reward,done", "0,0,0,0,1"], "a number is missing among the columns"),
+        ([HEADER, GOOD, "1,1,(2.5),2,0,0,0.5,0.8"], "row 3: reward is '(2.5)'. Brackets could mean"),
         ([GOOD, GOOD], "Add a header"),
         ([HEADER], "holds no complete transition"),
         ([], "is empty"),
@@ -85,6 +87,16 @@ def test_nothing_is_unpickled(tmp_path):
         with pytest.raises(ValueError, match="never read"):
             logs.read(tmp_path / name)
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a,b\nn/a,0.5\n0.5,0.5", "row 2: 'n/a,0.5' must hold"), ("0,1\n0.5,0.5", "could be a header")],
+)
+def test_a_policy_table_never_loses_or_gains_a_row(text, message, tmp_path):
+    (tmp_path / "target.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_table(tmp_path / "target.csv")
 
 
 def limited():

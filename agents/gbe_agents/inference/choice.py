@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-NOISE_MARGIN = 1.5
+NOISE_DEVIATIONS = 3
 TABULAR_MARGIN = 8.0  # one-hot features of a Markov state have no bias to remove, so ask for strong evidence
 LINGERING = 0.08  # of a rung's squared bias is taken to remain at the next, where noise may hide it
 
@@ -24,12 +24,14 @@ class Gaps(NamedTuple):
         return np.maximum(self.squares - margin * self.noise, 0)
 
 
-def choose_rung(gaps: Gaps, tabular: bool) -> int:
+def choose_rung(gaps: Gaps, tabular: bool, width: int) -> int:
     """The rung of least variance plus squared bias, where bias is the largest real gap to any higher rung.
 
-    All higher rungs count, because the lowest few can agree on the same wrong answer.
+    All higher rungs count, because the lowest few can agree on the same wrong answer. A squared gap
+    is a sum over up to `width` directions, so the fewer the features, the more its noise can exceed its mean.
     """
-    bias = np.triu(gaps.real(TABULAR_MARGIN if tabular else NOISE_MARGIN)).max(axis=1)
+    margin = TABULAR_MARGIN if tabular else 1 + NOISE_DEVIATIONS * np.sqrt(2 / width)
+    bias = np.triu(gaps.real(margin)).max(axis=1)
     for rung in range(1, len(bias)):
         bias[rung] = max(bias[rung], LINGERING * bias[rung - 1])
     risk = gaps.variance + bias

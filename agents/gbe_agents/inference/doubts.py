@@ -10,6 +10,7 @@ from gbe_agents.inference.choice import TABULAR_MARGIN
 from gbe_agents.inference.fit import Fit
 from gbe_agents.inference.tally import RATIOS, VISITS, Tally
 from gbe_gym import _batches as batches
+from gbe_gym.features import RadialBasis
 
 FEWEST_STEPS = 200
 STEPS_PER_FEATURE = 10
@@ -18,6 +19,8 @@ FEWEST_HORIZONS = 100  # in a task that never ends
 FEWEST_REWARDS = 30
 FEWEST_EFFECTIVE_STEPS = 50
 MOST_UNDETERMINED = 0.01
+FARTHEST_WIDTHS = 4
+MOST_UNRESOLVED = 0.25  # of the data, further than that from every bump
 
 
 def about_the_amount(tally: Tally, audit: Audit, over_starts: bool) -> Iterator[str]:
@@ -99,6 +102,15 @@ def about_the_range(tally: Tally, value: float) -> Iterator[str]:
         yield (
             f"The value lies outside [{min(totals):.4g}, {max(totals):.4g}], which is all that the rewards and "
             "the discount allow. Collect more data, or pass better features or a smaller bound."
+        )
+
+
+def about_the_features(features: RadialBasis, sample: batches.Batch) -> Iterator[str]:
+    share = np.mean(features._distances(sample) > FARTHEST_WIDTHS)
+    if share > MOST_UNRESOLVED:
+        yield (
+            f"The features were fitted to the first rows, and {share:.0%} of the data lie far from those. Fit them "
+            "to rows from throughout the data: features=gbe_gym.features.default_features(some_observations)."
         )
 
 

@@ -54,7 +54,7 @@ class Fit:
 
     @cached_property
     def rung(self) -> int:
-        return choose_rung(self.gaps, self.tabular) if self.has_ladder else 0
+        return choose_rung(self.gaps, self.tabular, self.thetas.shape[1]) if self.has_ladder else 0
 
     @cached_property
     def deviations(self) -> np.ndarray:

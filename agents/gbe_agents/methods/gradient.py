@@ -24,7 +24,7 @@ from gbe_agents.traces.tracing import DivergenceError
 from gbe_gym import _checks as checks
 
 DEFAULT_BOUND = 20  # times the root mean square of |phi|
-DEFAULT_STEP = 0.02  # over the root mean squares of |phi| and of rho |e|
+DEFAULT_STEP = 0.012  # over the root mean squares of |phi| and of rho |e|
 SETTLING = 1e6  # steps after which the default step size starts to fall
 
 StepSize = float | Callable[[Any], Any] | None

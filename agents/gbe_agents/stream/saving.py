@@ -142,6 +142,10 @@ def _fingerprint(estimator: Estimator) -> dict[str, np.ndarray]:
     return found
 
 
+def _fields(value: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(value)] + ["_source"] * isinstance(value, Transitions)
+
+
 class _Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
@@ -170,7 +174,7 @@ class _Encoder:
             matrix = value.tocoo()
             return {"sparse": self.encode([matrix.data, matrix.row, matrix.col, list(matrix.shape)], name)}
         if TYPES.get(type(value).__name__) is type(value) and not callable(getattr(value, "action", None)):
-            parts = {f.name: self.encode(getattr(value, f.name), f.name) for f in dataclasses.fields(value)}
+            parts = {field: self.encode(getattr(value, field), field) for field in _fields(value)}
             return {"type": type(value).__name__, "fields": parts}
         if name == "memories":
             raise ValueError(
@@ -209,6 +213,6 @@ def _decode(node: Any, archive: zipfile.ZipFile, functions: dict[str, Any]) -> A
             return functions[name]
         case {"type": name, "fields": parts}:
             value = object.__new__(TYPES[name])
-            vars(value).update({f.name: decode(parts[f.name]) for f in dataclasses.fields(value)})
+            vars(value).update({field: decode(parts[field]) for field in _fields(value)})
             return value
     return node
