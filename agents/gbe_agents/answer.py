@@ -117,6 +117,7 @@ class Answer:
         value, by_lstd = float(over.features @ self.theta), isinstance(run.learner, Sums)
         warnings = [
             *doubts.about_the_amount(tally, run.audit, over.row == STARTS),
+            *doubts.about_the_order(tally, run.audit),
             *doubts.about_the_ratios(tally, run.audit, by_lstd and isinstance(run.features, Binary)),
             *(doubts.about_the_fit(self.fit, over.features) if by_lstd else [NO_INTERVAL]),
             *doubts.about_the_range(tally, value),

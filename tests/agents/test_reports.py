@@ -189,7 +189,24 @@ def test_too_little_data_is_never_confident(name):
 def test_few_episodes_and_few_rewards():
     assert warned(evaluate(stock_log("Pendulum")[:3000], gamma=0.99), "Too few episodes")
     data = stock_log("FrozenLake")
-    assert warned(evaluate(replace(data, rewards=0 * data.rewards), gamma=0.99), "reward other than 0")
+    assert warned(evaluate(replace(data, rewards=0 * data.rewards), gamma=0.99), "Too few rewards")
+
+
+def test_a_goal_that_the_behavior_never_reaches():
+    """Every step costs 1, so without a termination the data say -100 with no noise at all. The truth is -76."""
+    policies = {"target": EpsilonGreedy(lambda x: 2 * (x[:, 1] > 0), 3, 0.1), "behavior": Fixed(np.ones(3) / 3)}
+    data = collect(gym.make("MountainCar-v0"), 6000, seed=0, **policies)
+    assert warned(evaluate(data, gamma=0.99), "Too few terminations")
+
+
+@pytest.mark.parametrize("order", ["shuffled", "two environments in turn", "reversed"])
+def test_rows_out_of_time_order(order):
+    data, rows = stock_log("FrozenLake"), np.arange(20_000)
+    rows = {"shuffled": np.random.default_rng(0).permutation(rows), "reversed": rows[::-1]}.get(
+        order, rows.reshape(2, -1).T.ravel()
+    )
+    kept = {name: column[rows] for name, column in vars(data).items() if isinstance(column, np.ndarray)}
+    assert warned(evaluate(Transitions(**kept | {"episode_starts": None}), gamma=0.99), "time order")
 
 
 def test_a_value_that_does_not_exist():

@@ -40,6 +40,7 @@ class Audit:
             place = where(int(ends[lengths.argmax()]))
             self._add_lengths(dict(zip(values.tolist(), counts.tolist(), strict=True)), place)
 
+        self._count("broken", np.flatnonzero(~marks.joined & ~marks.starts), steps)
         timeouts = np.flatnonzero(data.truncated & ~data.terminated)
         self._count("truncated", np.flatnonzero(data.truncated), steps)
         inner = timeouts[timeouts < len(data) - 1]

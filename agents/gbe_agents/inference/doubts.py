@@ -19,6 +19,7 @@ FEWEST_HORIZONS = 100  # in a task that never ends
 FEWEST_REWARDS = 30
 FEWEST_EFFECTIVE_STEPS = 50
 MOST_UNDETERMINED = 0.01
+MOST_BROKEN = 0.1  # of the rows
 FARTHEST_WIDTHS = 4
 MOST_UNRESOLVED = 0.25  # of the data, further than that from every bump
 
@@ -43,8 +44,25 @@ def about_the_amount(tally: Tally, audit: Audit, over_starts: bool) -> Iterator[
         )
     elif tally.rewarded < FEWEST_REWARDS:
         yield (
-            f"Only {tally.rewarded} steps that the target could take have a reward other than 0, so rewards "
-            "that it would earn may be missing from the data. Collect more, or with a better behavior."
+            f"Too few rewards: {tally.rewarded} of the steps that the target could take pay other than 0, so what "
+            "it would earn may be missing from the data. Collect more, or with a better behavior."
+        )
+    elif tally.lows[0] == tally.highs[0] and tally.lows[1] == tally.highs[1] and tally.terminations < FEWEST_REWARDS:
+        yield (
+            f"Too few terminations: {tally.terminations} in the data. Every reward is {tally.lows[0]:g}, so the value "
+            "rests on them alone, and those that the target would meet may be missing. Collect more, or with a "
+            "behavior closer to the target."
+        )
+
+
+def about_the_order(tally: Tally, audit: Audit) -> Iterator[str]:
+    broken = audit.counts.get("broken", 0)
+    if broken > max(MOST_BROKEN * tally.steps, 2):
+        yield (
+            f"{audit.places['broken']}: observations is not the row before's next_observations, and no episode "
+            f"starts. That is so on {broken / tally.steps:.0%} of the rows, so traces are cut short and the episode "
+            "starts may be wrong. Put the rows in time order, one environment after another, or log an episode "
+            "id and a step."
         )
 
 
