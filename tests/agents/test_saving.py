@@ -108,7 +108,7 @@ def test_files_of_every_released_version_open_and_resume(version):
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
         functions = {"partition": lambda s: s % 2} if name == "composite" else {}
         agent = GBEAgent.load(folder / f"{name}.gbe", **functions)
-        rest = logs.read(folder / "car.parquet") if name in ("bumps", "tiles") else data
+        rest = logs.read(folder / "car.parquet") if name in ("bumps", "fourier", "tiles") else data
         assert_allclose(agent.update(rest).value(rest.observations[:8]), expected, rtol=1e-6, atol=1e-9)
     resumed = GBEAgent.load(folder / "auto.gbe").update(data)
     fresh = GBEAgent(features=gym.make("GBEToy-v0").unwrapped.features).update(own_log("GBEToy-v0", 5300))
