@@ -1,5 +1,6 @@
 """Batches of observations: an array with time first, or a tuple or dict of batches."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -57,6 +58,8 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 def stack(items: Sequence[Any], space: spaces.Space[Any] | None = None) -> Batch:
     """Make a batch of single observations. Tuples stay tuples in a Tuple space, or where their parts differ."""
     first = items[0]
+    if isinstance(first, np.ndarray | int) and not isinstance(space, spaces.Tuple):
+        return np.array(items)
     if isinstance(first, Mapping):
         parts = space.spaces if isinstance(space, spaces.Dict) else {}
         return {key: stack([item[key] for item in items], parts.get(key)) for key in first}
@@ -94,7 +97,7 @@ def conform(values: Any, like: Batch) -> Batch:
 
 def as_matrix(leaf: np.ndarray) -> np.ndarray:
     """One row for each step, also when there are no steps."""
-    return leaf.reshape(len(leaf), int(np.prod(leaf.shape[1:])))
+    return leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
 
 
 def flatten(batch: Batch) -> np.ndarray:

@@ -100,6 +100,8 @@ def at_rows(source: Source, rows: np.ndarray) -> Source:
 def _positions(values: np.ndarray, first: int, size: int, field: str, what: str, source: Source) -> np.ndarray:
     positions = values.astype(np.int64, copy=False)
     positions = positions - first if first else positions
+    if len(values) == 1 and 0 <= positions.item() < size and positions.item() + first == values.item():
+        return positions  # acting asks about one row at each step, where NumPy's reductions are slow
     fractional = values.dtype.kind == "f" and (values % 1).any()
     if fractional or (len(positions) and (positions.min() < 0 or positions.max() >= size)):
         bad = (positions < 0) | (positions >= size) | (values != positions + first)
@@ -109,6 +111,8 @@ def _positions(values: np.ndarray, first: int, size: int, field: str, what: str,
 
 
 def _check_rows(probs: np.ndarray, name: str, where: checks.Where) -> None:
+    if len(probs) == 1 and abs(sum(row := probs[0].tolist()) - 1) <= SUM_TOLERANCE and min(row) >= 0:
+        return
     totals = probs @ np.ones(probs.shape[1])
     if not (np.abs(totals - 1) <= SUM_TOLERANCE).all() or (probs < 0).any():
         checks.finite(probs, f"a probability of {name}", where)

@@ -1,7 +1,9 @@
 """Acting in single and vector environments, a stretch at a time."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections import defaultdict
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -54,14 +56,19 @@ class Runner(ABC):
         space, observations = self.offer.action_space, self._batch()
         if isinstance(space, spaces.Discrete) and _policy.has_distribution(self.behavior):
             probs = _policy.distribution(self.behavior, "behavior", observations, self.source)
-            sums = probs.cumsum(axis=1)
-            drawn = (sums / sums[:, -1:] <= self.rng.random((len(probs), 1))).sum(axis=1)
-            actions = drawn + self.source.action_start
-            return actions, actions, probs[np.arange(len(probs)), drawn]
+            drawn, chances = zip(*map(self._draw, probs.tolist()), strict=True)
+            actions = np.array(drawn)
+            return actions, actions, np.array(chances)
         actions = np.asarray(self.behavior.sample(observations, self.rng)).reshape(-1, *space.shape)
         probs = _policy.densities(self.behavior, "behavior", observations, actions, self.source)
         sent = np.clip(actions, space.low, space.high) if isinstance(space, spaces.Box) else actions
         return actions, sent.astype(space.dtype), probs
+
+    def _draw(self, probs: list[float]) -> tuple[int, float]:
+        """An action and its probability. On one short row, plain Python is several times as fast as NumPy."""
+        sums = list(accumulate(probs))
+        drawn = bisect_right(sums, self.rng.random(), key=lambda total: total / sums[-1])
+        return drawn + self.source.action_start, probs[drawn]
 
     def _columns(self, rows: list[Row]) -> Transitions:
         return to_transitions(rows, self.offer.observation_space, self.offer.action_space)

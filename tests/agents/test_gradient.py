@@ -100,8 +100,9 @@ def test_plain_td_diverges_where_the_gradient_methods_do_not(env_id, rule, theta
     assert np.isfinite(agent.theta).all()
     operator = Problem(env).operator(rule)
     for kind in (GTDa, GTDb, TDRC):
-        learned = GBEAgent(env, method=kind(theta0=theta), trace=rule, seed=0).learn(300_000).theta
-        assert operator.projected_error(learned) < 0.01 * operator.projected_error(theta)
+        agent = GBEAgent(env, method=kind(theta0=theta), trace=rule, seed=0)
+        early, late = (operator.projected_error(agent.learn(steps).theta) for steps in (10_000, 1_000_000))
+        assert late < min(early, 0.01 * operator.projected_error(theta))
 
 
 def test_too_large_a_step_is_an_error_that_names_the_setting():

@@ -22,6 +22,7 @@ from gbe_agents import (
     TreeBackup,
     eligibility_traces,
 )
+from gbe_agents.methods.solving import Inverse
 from gbe_gym import Transitions
 from gbe_gym.features import OneHot
 from scripts.stock import PROBLEMS, tables
@@ -221,4 +222,18 @@ def test_memory_does_not_grow_with_the_steps():
         return size
 
     peak(10_000)
-    assert peak(7_000_000) < 1.1 * peak(700_000)
+    assert peak(8_000_000) < 1.05 * peak(1_500_000)  # by then the pieces in work have their full size
+
+
+@pytest.mark.parametrize("fault", ["none", "zero rows", "zero columns", "zero rows and a repeated one"])
+def test_the_solver_is_the_pseudo_inverse(fault):
+    matrix = np.random.default_rng(0).normal(size=(9, 9))
+    if "zero rows" in fault:
+        matrix[[2, 5]] = 0
+    if "repeated" in fault:
+        matrix[0] = matrix[1]
+    if fault == "zero columns":
+        matrix[:, 3] = 0
+    inverse, pseudo, probe = Inverse(matrix), np.linalg.pinv(matrix), np.ones(9)
+    assert_allclose(inverse.solve(np.eye(9)).T, pseudo, atol=1e-10)
+    assert inverse.undetermined(probe) == pytest.approx(np.linalg.norm(probe - pseudo @ matrix @ probe) / 3)

@@ -144,7 +144,10 @@ def test_no_transition_crosses_an_episodes_end(name, kind):
 
 @pytest.mark.parametrize(
     ("algorithm", "n_envs", "tolerance"),
-    [(partial(PPO, n_steps=256, n_epochs=4, batch_size=256), 8, 0.15), (DQN, 1, 0.3)],
+    [
+        (partial(PPO, n_steps=256, n_epochs=4, batch_size=256), 8, 0.15),
+        (partial(DQN, train_freq=16, batch_size=128), 1, 0.3),
+    ],
 )
 def test_frozen_lake_during_training(algorithm, n_envs, tolerance):
     lake = PROBLEMS["FrozenLake"]()

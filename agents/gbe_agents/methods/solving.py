@@ -17,13 +17,7 @@ class Inverse:
         self.used = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
         self.scales = np.ones(self.size) if scales is None else scales
         matrix = matrix[np.ix_(self.used, self.used)]
-        self.null = np.zeros((0, len(self.used)))
-        regular = _regular_inverse(matrix, self.scales[self.used])
-        if regular is None:
-            left, singular, right = _svd(matrix)
-            kept = singular > CUTOFF * singular[0]
-            regular, self.null = (right[kept].T / singular[kept]) @ left[:, kept].T, right[~kept]
-        self.matrix = regular
+        self.matrix, self.null = _by_elimination(matrix, self.scales[self.used]) or _by_svd(matrix)
 
     def solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse to a vector, or to each row of a matrix."""
@@ -37,6 +31,31 @@ class Inverse:
         free[self.used] = self.null.T @ (self.null @ features[self.used])
         whole = np.linalg.norm(features / self.scales)
         return float(np.linalg.norm(free / self.scales) / whole) if whole else 0.0
+
+
+def _by_elimination(matrix: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The inverse and a basis of the null space, if nothing but rows of zeros makes the matrix singular.
+
+    States that are entered and never left, and actions never taken, give such rows.
+    """
+    rows = matrix.any(axis=1)
+    regular = _regular_inverse(matrix if rows.all() else matrix[np.ix_(rows, rows)], scales[rows])
+    if regular is None:
+        return None
+    if rows.all():
+        return regular, np.zeros((0, len(matrix)))
+    inverse = np.zeros(matrix.shape)
+    inverse[np.ix_(rows, rows)] = regular
+    free = -inverse @ matrix[:, ~rows]
+    free[~rows] = np.eye(free.shape[1])
+    null = np.linalg.qr(free)[0].T
+    return inverse - null.T @ (null @ inverse), null
+
+
+def _by_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    left, singular, right = _svd(matrix)
+    kept = singular > CUTOFF * singular[0]
+    return (right[kept].T / singular[kept]) @ left[:, kept].T, right[~kept]
 
 
 def _regular_inverse(matrix: np.ndarray, scales: np.ndarray) -> np.ndarray | None:

@@ -46,11 +46,19 @@ def last_actions(model: Any, step: dict[str, Any]) -> tuple[np.ndarray, np.ndarr
         epsilon = 1.0 if warming_up else model.exploration_rate
         probs = np.full(len(actions), epsilon / space.n)
         if epsilon < 1:
-            probs += (1 - epsilon) * (actions == model.policy.predict(step["self"]._last_obs, deterministic=True)[0])
+            probs += (1 - epsilon) * (actions == _greedy_actions(model.policy, model._last_obs))
         return actions, probs
     if warming_up and not (model.use_sde and model.use_sde_at_warmup):
         return actions, np.full(len(actions), 1 / np.prod(space.high - space.low, dtype=np.float64))
     return _squashed_actions(model.actor.action_dist, space)
+
+
+def _greedy_actions(policy: Any, observations: Any) -> np.ndarray:
+    """As `predict`, which spends most of its time on setting a mode that collecting has set already."""
+    if policy.training:
+        policy.set_training_mode(False)
+    with torch.no_grad():
+        return policy._predict(policy.obs_to_tensor(observations)[0], deterministic=True).cpu().numpy()
 
 
 def _squashed_actions(distribution: Any, space: Any) -> tuple[np.ndarray, np.ndarray]:
