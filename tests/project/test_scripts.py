@@ -1,0 +1,39 @@
+import importlib
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from scripts import demo
+from scripts.paper import EXPERIMENTS
+from scripts.paper.common import Study, overtakes
+
+
+def test_the_demo_prints_its_table_and_saves_its_picture_and_logs(tmp_path, capsys):
+    demo.main(tmp_path, scale=0.03)
+    assert capsys.readouterr().out.count("Retrace") == 2
+    assert (tmp_path / "mountain_car.png").stat().st_size > 10_000
+    assert len(list(tmp_path.glob("runs/*/*/events.out.*"))) == 8
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_each_of_the_papers_experiments_at_a_small_size(name, tmp_path):
+    study = Study(tmp_path, scale=0.02)
+    importlib.import_module(f"scripts.paper.{name}").run(study)
+    assert list(tmp_path.glob("*.png"))
+    assert study.results
+    assert not any(np.isnan(figure).any() for figure in study.results.values())
+
+
+def test_overtaking_counts_from_the_last_crossing():
+    assert overtakes(np.array([3, 1, 3, 1, 1]), np.full(5, 2)) == 8000
+
+
+@pytest.mark.filterwarnings("ignore:Off-policy evaluation")
+@pytest.mark.parametrize("name", ["sb3_training", "sb3_greedy", "vector_environments"])
+def test_the_examples_print_a_report(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, "500"])
+    runpy.run_module(f"scripts.examples.{name}", run_name="__main__")
+    assert "95% interval" in capsys.readouterr().out
