@@ -9,8 +9,9 @@ demo: .venv/core
 paper: .venv/core
 	$(BIN)/python -m scripts.paper
 
-accuracy: .venv/core
+accuracy: .venv/dev
 	$(BIN)/python -m scripts.accuracy
+	$(BIN)/python -m scripts.sb3_accuracy
 
 benchmark: .venv/dev
 	for name in methods answers files training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from gbe_agents.sb3.densities import log_density, squashed
 
@@ -34,11 +35,11 @@ def last_actions(model: Any, step: dict[str, Any]) -> tuple[np.ndarray, np.ndarr
 
     Continuous actions are in the environment's units. Those of PPO and A2C are as drawn, before clipping.
     """
-    actions, space = np.array(step["actions"]), model.action_space
-    if isinstance(model, PPO | A2C):
+    space = model.action_space
+    actions = np.array(step["actions"], dtype=None if isinstance(space, spaces.Box) else np.int64)
+    if isinstance(model, OnPolicyAlgorithm):
         if not model.policy.squash_output:
-            whole = not isinstance(space, spaces.Box)
-            return actions.astype(np.int64) if whole else actions, np.exp(step["log_probs"].cpu().double().numpy())
+            return actions, np.exp(step["log_probs"].tolist())
         return _squashed_actions(model.policy.action_dist, space)
     warming_up = model.num_timesteps - len(actions) < step["learning_starts"]
     if isinstance(model, DQN):

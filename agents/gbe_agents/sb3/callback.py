@@ -87,7 +87,7 @@ class OffPolicyEvalCallback(BaseCallback):
         self._learn()  # what an interrupted learn() left behind
         # A new learn() resets the environments with no `done` in between, unless told to carry on.
         was_reset = self.locals.get("reset_num_timesteps", True) or not model.num_timesteps
-        starting = np.full(model.n_envs, bool(was_reset))
+        starting = [bool(was_reset)] * model.n_envs
         if not was_reset and self._recording is not None and len(self._recording.starting) == model.n_envs:
             starting = self._recording.starting
         recording = Recording(model, starting)
@@ -111,7 +111,7 @@ class OffPolicyEvalCallback(BaseCallback):
                 self._say("", f"Recording has stopped for this learn(): {error}")
                 self._recording = None
                 return True
-            self._since_report += len(recording.rows)
+            self._since_report += len(recording.starting)
             if self._since_report >= self._eval_freq:
                 self._report()
             elif recording.count >= ROWS_AT_ONCE:

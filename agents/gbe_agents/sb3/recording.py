@@ -1,19 +1,35 @@
 """Turning the steps of SB3 training into transitions with raw observations and rewards."""
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from gbe_agents.sb3.behavior import last_actions
 from gbe_gym import _batches as batches
-from gbe_gym.collection.rows import Row, member, own_copy, to_transitions
+from gbe_gym.collection.rows import own_copy, source_of
 from gbe_gym.transitions import Transitions
+
+
+class _Step(NamedTuple):
+    """One step of all the environments. It is split up later and in bulk, which costs training less."""
+
+    observations: Any
+    actions: Any
+    rewards: Any
+    reached: Any
+    dones: Any
+    truncated: Any
+    probs: Any
+    starts: Any
+    kept: Any
 
 
 class Recording:
     """The rows of one `learn()`, for each environment."""
 
-    def __init__(self, model: Any, starting: np.ndarray) -> None:
+    def __init__(self, model: Any, starting: list[bool]) -> None:
         self.model, self.normalize = model, model.get_vec_normalize_env()
         self.raw = self.normalize is not None and self.normalize.norm_obs
         if self.raw and self.normalize.observation_space != model.observation_space:
@@ -23,30 +39,57 @@ class Recording:
             )
         self.observations = self.normalize.get_original_obs() if self.raw else own_copy(model._last_obs)
         self.starting = starting
-        self.rows: list[list[Row]] = [[] for _ in starting]
-        self.count = self.lost = 0
+        self.steps: list[_Step] = []
+        self.lost = 0
+
+    @property
+    def count(self) -> int:
+        return len(self.steps) * len(self.starting)
 
     def add(self, step: dict[str, Any]) -> None:
         """Record a step from the algorithm's local variables, before it changes any of them in place."""
         actions, probs = last_actions(self.model, step)
         following = self.normalize.get_original_obs() if self.raw else own_copy(step["new_obs"])
         rewards = step["rewards"] if self.normalize is None else self.normalize.get_original_reward()
-        for lane, (rows, done, info) in enumerate(zip(self.rows, step["dones"], step["infos"], strict=True)):
-            truncated = bool(done and info.get("TimeLimit.truncated", False))
-            reached = self._last_observation(info, truncated) if done else member(following, lane)
-            if reached is None:
-                self.lost += 1
-                continue
-            outcome = (float(rewards[lane]), reached, done and not truncated, truncated)
-            rows.append(Row(member(self.observations, lane), actions[lane], *outcome, probs[lane], self.starting[lane]))
-            self.count += 1
-        self.observations, self.starting = following, np.array(step["dones"])
+        dones = step["dones"].tolist()
+        reached, truncated, kept = following, [False] * len(dones), [True] * len(dones)
+        for lane in itertools.compress(itertools.count(), dones):
+            truncated[lane] = bool(step["infos"][lane].get("TimeLimit.truncated", False))
+            last = self._last_observation(step["infos"][lane], truncated[lane])
+            if last is None:
+                kept[lane], self.lost = False, self.lost + 1
+            else:
+                reached = own_copy(following) if reached is following else reached
+                for leaf, values in zip(batches.leaves(reached), batches.leaves(last), strict=True):
+                    leaf[lane] = values
+        outcome = (rewards.tolist(), reached, dones, truncated)
+        self.steps.append(_Step(self.observations, actions, *outcome, probs, self.starting, kept))
+        self.observations, self.starting = following, dones
 
     def take(self) -> dict[int, Transitions]:
         """Hand over the rows recorded since the last call."""
-        taken, self.rows, self.count = self.rows, [[] for _ in self.rows], 0
-        spaces = self.model.observation_space, self.model.action_space
-        return {lane: to_transitions(rows, *spaces) for lane, rows in enumerate(taken) if rows}
+        taken, self.steps = self.steps, []
+        if not taken:
+            return {}
+        whole = _Step(*batches.apply(lambda *parts: np.array(parts), *taken))
+        lanes = [lane for lane in range(len(self.starting)) if whole.kept[:, lane].any()]
+        return {lane: self._transitions(whole, lane) for lane in lanes}
+
+    def _transitions(self, whole: _Step, lane: int) -> Transitions:
+        own = _Step(*batches.apply(lambda leaf: leaf[whole.kept[:, lane], lane], whole))
+        space = self.model.action_space
+        return Transitions(
+            own.observations,
+            own.actions.astype(np.float64) if isinstance(space, spaces.Box) else own.actions,
+            own.rewards,
+            own.reached,
+            own.dones & ~own.truncated,
+            own.truncated,
+            own.probs,
+            target_probs=None,
+            episode_starts=own.starts,
+            _source=source_of(self.model.observation_space, space),
+        )
 
     def _last_observation(self, info: dict[str, Any], needed: bool) -> Any:
         """None if VecNormalize has clipped one that the estimate needs."""
