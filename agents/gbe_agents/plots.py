@@ -50,8 +50,8 @@ def report_figure(report: Any, baselines: dict[str, float]) -> Figure:
             f" {value:.3g}",
             (place, inside),
             fontsize=8,
-            va="center",
-            xytext=(3, 0),
+            va="bottom",
+            xytext=(3, 2),
             textcoords="offset points",
         )
     others.set_xticks(range(len(baselines)), list(baselines), rotation=30, ha="right", fontsize=8)

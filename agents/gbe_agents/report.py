@@ -71,7 +71,12 @@ class Report:
         rows = [("value", f"{self.value:.5g}")]
         if self.interval is not None:
             rows.append(("95% interval", "{:.5g} to {:.5g}".format(*self.interval)))
-        optional = {"true value": self.true_value, "approximation error": self.error, "bound": self.bound}
+        rounding = self.true_value is not None and abs(self.true_value) < 1e-12 * abs(self.value)
+        optional = {
+            "true value": 0 if rounding else self.true_value,
+            "approximation error": self.error,
+            "bound": self.bound,
+        }
         rows += [(name, f"{number:.5g}") for name, number in optional.items() if number is not None]
         rows.append(("data", f"{self.steps:,} steps, {self.episodes:,} episode{'s' * (self.episodes != 1)}"))
         rows += [("baselines", "")] * bool(self.baselines)

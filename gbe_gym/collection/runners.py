@@ -29,7 +29,7 @@ class Runner(ABC):
         if behavior is None:
             wrapped = offer.problem is not None
             reason = "a wrapper changes its observations or actions" if wrapped else "it has none of its own"
-            raise ValueError(f"Acting in this environment needs a behavior policy, and {reason}. Pass behavior=.")
+            raise ValueError(f"This environment needs a behavior policy, as {reason}. Pass behavior=, or --behavior.")
         self.offer, self.env, self.behavior = offer, offer.env, behavior
         self.source = source_of(offer.observation_space, offer.action_space)
         self.watched = offer.problem is not None and not offer.plain
