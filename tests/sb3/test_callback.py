@@ -146,7 +146,7 @@ def test_no_transition_crosses_an_episodes_end(name, kind):
     ("algorithm", "n_envs", "tolerance"),
     [
         (partial(PPO, n_steps=256, n_epochs=4, batch_size=256), 8, 0.15),
-        (partial(DQN, train_freq=16, batch_size=128), 1, 0.3),
+        (partial(DQN, train_freq=32, learning_rate=0.01, policy_kwargs={"net_arch": []}), 1, 0.3),
     ],
 )
 def test_frozen_lake_during_training(algorithm, n_envs, tolerance):
