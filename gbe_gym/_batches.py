@@ -59,7 +59,7 @@ def stack(items: Sequence[Any], space: spaces.Space[Any] | None = None) -> Batch
     """Make a batch of single observations. Tuples stay tuples in a Tuple space, or where their parts differ."""
     first = items[0]
     if isinstance(first, np.ndarray | int) and not isinstance(space, spaces.Tuple):
-        return np.array(items)
+        return np.array(items)  # the usual case, once a step: it skips the slow check against Mapping
     if isinstance(first, Mapping):
         parts = space.spaces if isinstance(space, spaces.Dict) else {}
         return {key: stack([item[key] for item in items], parts.get(key)) for key in first}

@@ -63,12 +63,16 @@ class Answer:
     def fit(self) -> Fit:
         run = self.run
         assert isinstance(run.learner, Sums)
-        return Fit(run.learner, self._feature_scales(), isinstance(run.features, OneHot | Catalogue))
+        return Fit(run.learner, self._feature_scales(), self.tabular)
 
     @cached_property
     def theta(self) -> np.ndarray:
         learner = self.run.learner
         return learner.theta if isinstance(learner, Weights) else self.fit.thetas[self.fit.rung]
+
+    @property
+    def tabular(self) -> bool:
+        return isinstance(self.run.features, OneHot | Catalogue)
 
     @property
     def has_value(self) -> bool:
@@ -126,7 +130,7 @@ class Answer:
             warnings += doubts.about_the_features(run.features, run.sample.observations)
         if over.row == VISITS and start == "episodes":
             warnings.append(NO_STARTS)
-        if over.row is None and not isinstance(run.features, OneHot | Catalogue):
+        if over.row is None and not self.tabular:
             warnings += doubts.about_the_start(over.observations, run.sample.observations)
         baselines = tally.baselines(self.theta if by_lstd else None) if over.row == STARTS else {}
         reading, bound, ladder = self.reading(over) if by_lstd else None, fixed_bound(run.rule), []

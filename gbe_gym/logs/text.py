@@ -157,10 +157,11 @@ def _record(line: str, place: str) -> dict[str, Any]:
 
 def _steps(record: dict[str, Any], names: Names) -> list[dict[str, Any]]:
     size = next((len(v) for k, v in record.items() if type(v) is list and names.field(k) == "rewards"), None)
+    flat = _flat(record)
     if size is None or (size == 1 and any(type(v) is not list for k, v in record.items() if names.field(k))):
-        return [_flat(record)]
-    batched = {key: value for key, value in _flat(record).items() if type(value) is list and len(value) == size}
-    rest = {key: value for key, value in _flat(record).items() if key not in batched}
+        return [flat]
+    batched = {key: value for key, value in flat.items() if type(value) is list and len(value) == size}
+    rest = {key: value for key, value in flat.items() if key not in batched}
     return [rest | _flat({key: value[t] for key, value in batched.items()}) for t in range(size)]
 
 

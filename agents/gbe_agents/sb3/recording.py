@@ -1,6 +1,5 @@
 """Turning the steps of SB3 training into transitions with raw observations and rewards."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,14 +51,16 @@ class Recording:
         following = self.normalize.get_original_obs() if self.raw else own_copy(step["new_obs"])
         rewards = step["rewards"] if self.normalize is None else self.normalize.get_original_reward()
         dones = step["dones"].tolist()
-        reached, truncated, kept = following, [False] * len(dones), [True] * len(dones)
-        for lane in itertools.compress(itertools.count(), dones):
-            truncated[lane] = bool(step["infos"][lane].get("TimeLimit.truncated", False))
-            last = self._last_observation(step["infos"][lane], truncated[lane])
+        reached = own_copy(following) if any(dones) else following
+        truncated, kept = [False] * len(dones), [True] * len(dones)
+        for lane, info in enumerate(step["infos"]):
+            if not dones[lane]:
+                continue
+            truncated[lane] = bool(info.get("TimeLimit.truncated", False))
+            last = self._last_observation(info, truncated[lane])
             if last is None:
                 kept[lane], self.lost = False, self.lost + 1
             else:
-                reached = own_copy(following) if reached is following else reached
                 for leaf, values in zip(batches.leaves(reached), batches.leaves(last), strict=True):
                     leaf[lane] = values
         outcome = (rewards.tolist(), reached, dones, truncated)
