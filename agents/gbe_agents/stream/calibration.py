@@ -73,6 +73,7 @@ def _stride(probe: Steps, traces: int) -> int:
     """Enough rows to spread Python's overhead, and few enough to stay near the processor."""
     observed = batches.flatten(probe.data.observations).shape[1]
     if isinstance(probe.table, rows.Sparse):
-        return int(np.clip(2**21 // max(observed, len(probe.table.data) * 4, traces * 8), 64, 2**17))
+        return int(np.clip(2**21 // max(observed, len(probe.table.data) * 4, traces * 8), 64, 2**16))
     width = rows.width(probe.table)
-    return int(np.clip(min(2**22 // (width * (traces + 2)), 2**23 // observed), 1, 2**12 if width > 32 else 2**14))
+    in_cache = np.clip(2**19 // width, 2**10, 2**12 if width > 32 else 2**13)
+    return int(np.clip(min(2**22 // (width * (traces + 2)), 2**23 // observed), 1, in_cache))
