@@ -94,7 +94,7 @@ class Recording:
 
     def _last_observation(self, info: dict[str, Any], needed: bool) -> Any:
         """None if VecNormalize has clipped one that the estimate needs."""
-        observation = own_copy(info["terminal_observation"])
+        observation = info["terminal_observation"]
         if not self.raw:
             return observation
         keys = self.normalize.norm_obs_keys
