@@ -87,7 +87,7 @@ class OffPolicyEvalCallback(BaseCallback):
         self._learn()  # what an interrupted learn() left behind
         # A new learn() resets the environments with no `done` in between, unless told to carry on.
         was_reset = self.locals.get("reset_num_timesteps", True) or not model.num_timesteps
-        starting = [bool(was_reset)] * model.n_envs
+        starting = np.full(model.n_envs, bool(was_reset))
         if not was_reset and self._recording is not None and len(self._recording.starting) == model.n_envs:
             starting = self._recording.starting
         recording = Recording(model, starting)

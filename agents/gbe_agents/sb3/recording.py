@@ -11,24 +11,24 @@ from gbe_gym.collection.rows import own_copy, source_of
 from gbe_gym.transitions import Transitions
 
 
-class _Step(NamedTuple):
-    """One step of all the environments. It is split up later and in bulk, which costs training less."""
+class _Steps(NamedTuple):
+    """Steps of all the environments, by step and then by environment."""
 
     observations: Any
     actions: Any
-    rewards: Any
-    reached: Any
-    dones: Any
-    truncated: Any
     probs: Any
+    rewards: Any
     starts: Any
+    dones: Any
+    reached: Any
+    truncated: Any
     kept: Any
 
 
 class Recording:
     """The rows of one `learn()`, for each environment."""
 
-    def __init__(self, model: Any, starting: list[bool]) -> None:
+    def __init__(self, model: Any, starting: np.ndarray) -> None:
         self.model, self.normalize = model, model.get_vec_normalize_env()
         self.raw = self.normalize is not None and self.normalize.norm_obs
         if self.raw and self.normalize.observation_space != model.observation_space:
@@ -38,7 +38,10 @@ class Recording:
             )
         self.observations = self.normalize.get_original_obs() if self.raw else own_copy(model._last_obs)
         self.starting = starting
-        self.steps: list[_Step] = []
+        # The fields of _Steps, split up later and in bulk. The garbage collector skips plain tuples of arrays;
+        # lists or named tuples here would set off full collections, which are slow once torch is loaded.
+        self.steps: list[tuple[Any, ...]] = []
+        self.none, self.all = np.zeros_like(starting), np.ones_like(starting)
         self.lost = 0
 
     @property
@@ -50,21 +53,9 @@ class Recording:
         actions, probs = last_actions(self.model, step)
         following = self.normalize.get_original_obs() if self.raw else own_copy(step["new_obs"])
         rewards = step["rewards"] if self.normalize is None else self.normalize.get_original_reward()
-        dones = step["dones"].tolist()
-        reached = own_copy(following) if any(dones) else following
-        truncated, kept = [False] * len(dones), [True] * len(dones)
-        for lane, info in enumerate(step["infos"]):
-            if not dones[lane]:
-                continue
-            truncated[lane] = bool(info.get("TimeLimit.truncated", False))
-            last = self._last_observation(info, truncated[lane])
-            if last is None:
-                kept[lane], self.lost = False, self.lost + 1
-            else:
-                for leaf, values in zip(batches.leaves(reached), batches.leaves(last), strict=True):
-                    leaf[lane] = values
-        outcome = (rewards.tolist(), reached, dones, truncated)
-        self.steps.append(_Step(self.observations, actions, *outcome, probs, self.starting, kept))
+        dones = step["dones"].copy()
+        ends = self._ends(following, dones, step["infos"]) if any(dones.tolist()) else (following, self.none, self.all)
+        self.steps.append((self.observations, actions, probs, rewards.copy(), self.starting, dones, *ends))
         self.observations, self.starting = following, dones
 
     def take(self) -> dict[int, Transitions]:
@@ -72,12 +63,12 @@ class Recording:
         taken, self.steps = self.steps, []
         if not taken:
             return {}
-        whole = _Step(*batches.apply(lambda *parts: np.array(parts), *taken))
+        whole = _Steps(*batches.apply(lambda *parts: np.array(parts), *taken))
         lanes = [lane for lane in range(len(self.starting)) if whole.kept[:, lane].any()]
         return {lane: self._transitions(whole, lane) for lane in lanes}
 
-    def _transitions(self, whole: _Step, lane: int) -> Transitions:
-        own = _Step(*batches.apply(lambda leaf: leaf[whole.kept[:, lane], lane], whole))
+    def _transitions(self, whole: _Steps, lane: int) -> Transitions:
+        own = _Steps(*batches.apply(lambda leaf: leaf[whole.kept[:, lane], lane], whole))
         space = self.model.action_space
         return Transitions(
             own.observations,
@@ -91,6 +82,19 @@ class Recording:
             episode_starts=own.starts,
             _source=source_of(self.model.observation_space, space),
         )
+
+    def _ends(self, following: Any, dones: np.ndarray, infos: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        """The observations reached before any reset, the time limits, and the rows that can be kept."""
+        reached, truncated, kept = own_copy(following), self.none.copy(), self.all.copy()
+        for lane in np.flatnonzero(dones):
+            truncated[lane] = infos[lane].get("TimeLimit.truncated", False)
+            last = self._last_observation(infos[lane], truncated[lane])
+            if last is None:
+                kept[lane], self.lost = False, self.lost + 1
+            else:
+                for leaf, values in zip(batches.leaves(reached), batches.leaves(last), strict=True):
+                    leaf[lane] = values
+        return reached, truncated, kept
 
     def _last_observation(self, info: dict[str, Any], needed: bool) -> Any:
         """None if VecNormalize has clipped one that the estimate needs."""
