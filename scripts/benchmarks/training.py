@@ -1,46 +1,81 @@
 """What the callback adds to training time on CartPole, with the defaults of both.
 
-Whole runs vary by more than that on a busy machine, so the time inside the callback is measured too.
+A shared machine drifts by more than that from one run to the next. So the runs take turns of a few seconds, each in a
+fresh process, and a second run without the callback shows the noise that is left.
 """
 
+import multiprocessing
 import time
 import warnings
-from functools import partial
+from multiprocessing.connection import Connection
 from typing import Any
 
+import numpy as np
 from stable_baselines3 import DQN, PPO
 
 from gbe_agents.sb3 import OffPolicyEvalCallback
-from scripts.benchmarks.timing import best_times, show
+from scripts.benchmarks.timing import show
 from scripts.stock import PROBLEMS
 
-
-class Timed(OffPolicyEvalCallback):
-    spent = 0.0
-
-    def on_step(self) -> bool:
-        start = time.perf_counter()
-        go_on = super().on_step()
-        self.spent += time.perf_counter() - start
-        return go_on
+STEPS, STEPS_A_TURN, ROUNDS = 50_000, 2048, 4
 
 
-def train(algorithm: Any, shares: list[float] | None) -> None:
-    callback = None if shares is None else Timed(PROBLEMS["CartPole"]().target)
-    start = time.perf_counter()
-    algorithm("MlpPolicy", "CartPole-v1", seed=0, device="cpu").learn(50_000, callback=callback)
-    if callback is not None and shares is not None:
-        shares.append(callback.spent / (time.perf_counter() - start - callback.spent))
+def train(algorithm: Any, watched: bool, seed: int, turns: Connection) -> None:
+    """Train a turn at each word from `turns`, and answer whether there is more to do."""
+    warnings.simplefilter("ignore")
+    model = algorithm("MlpPolicy", "CartPole-v1", seed=seed, device="cpu")
+    callback = OffPolicyEvalCallback(PROBLEMS["CartPole"]().target) if watched else None
+    update = model.train
+
+    def wait() -> None:
+        turns.send(True)
+        turns.recv()
+
+    def update_and_wait(**settings: Any) -> None:
+        update(**settings)
+        if model.num_timesteps % STEPS_A_TURN == 0:
+            wait()
+
+    model.train = update_and_wait
+    wait()
+    model.learn(STEPS, callback=callback)
+    turns.send(False)
+    turns.recv()  # an exit now would slow the others' last turn
+
+
+def in_turns(algorithm: Any, watched: list[bool], seed: int) -> list[float]:
+    """The seconds that each run takes."""
+    context = multiprocessing.get_context("spawn")
+    runs = []
+    for with_callback in watched:
+        ours, theirs = context.Pipe()
+        process = context.Process(target=train, args=(algorithm, with_callback, seed, theirs), daemon=True)
+        process.start()
+        theirs.close()
+        ours.recv()
+        runs.append((process, ours))
+    seconds, more = [0.0] * len(runs), True
+    while more:
+        for number, (_, turns) in enumerate(runs):
+            start = time.perf_counter()
+            turns.send(None)
+            more = turns.recv()
+            seconds[number] += time.perf_counter() - start
+    for process, turns in runs:
+        turns.send(None)
+        process.join()
+    return seconds
 
 
 def main() -> None:
-    warnings.simplefilter("ignore")
     for algorithm, goal in ((PPO, "at most +10%"), (DQN, "")):
-        shares: list[float] = []
-        plain, watched = best_times(partial(train, algorithm, None), partial(train, algorithm, shares), rounds=3)
-        what = f"{algorithm.__name__} on CartPole with the callback ({plain:.0f} s without)"
-        show(what, f"{watched / plain - 1:+.1%}", goal)
-        show("time in its steps, over the rest of the same run", f"{min(shares):+.1%}", goal)
+        before, watched, after = np.array([in_turns(algorithm, [False, True, False], seed) for seed in range(ROUNDS)]).T
+        plain = (before + after) / 2
+        added, noise = watched / plain - 1, after / before - 1
+        what = f"{algorithm.__name__} on CartPole with the callback ({plain.mean():.0f} s without)"
+        show(what, f"{added.mean():+.1%}", goal)
+        show(f"the least and the most of {ROUNDS} rounds", f"{added.min():+.1%} to {added.max():+.1%}")
+        show("one run without it, over another", f"{noise.min():+.1%} to {noise.max():+.1%}")
 
 
 if __name__ == "__main__":
