@@ -10,7 +10,7 @@ import gymnasium
 
 from gbe_gym import policies
 from gbe_gym.collection import collect
-from gbe_gym.transitions import Transitions
+from gbe_gym.data.transitions import Transitions
 
 __all__ = ["Transitions", "collect", "envs", "features", "logs", "policies"]
 

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
+from gbe_gym.data import batches, checks
+from gbe_gym.data.policy_calls import state_numbers
+from gbe_gym.data.transitions import Source
 
 __all__ = ["EpsilonGreedy", "Fixed", "Gaussian"]
 
@@ -44,8 +45,24 @@ class EpsilonGreedy:
         checks.setting(self.epsilon, "epsilon", 0, 1)
 
     def __call__(self, observations: batches.Batch) -> np.ndarray:
-        base = self.action(observations) if callable(self.action) else np.asarray(self.action)[observations]
+        base = self.action(observations) if callable(self.action) else self._listed(observations, Source())
+        return self._around(base)
+
+    def _for_source(self, observations: batches.Batch, source: Source) -> np.ndarray:
+        """A list follows the states in order, wherever their space starts, as a table's rows do."""
+        return self(observations) if callable(self.action) else self._around(self._listed(observations, source))
+
+    def _listed(self, observations: batches.Batch, source: Source) -> np.ndarray:
+        actions = np.asarray(self.action)
+        if actions.ndim > 1 or isinstance(observations, tuple):  # a grid, for Tuple observations
+            return actions[observations]
+        return actions.take(state_numbers(np.asarray(observations), len(actions), "the list of actions", source))
+
+    def _around(self, base: Any) -> np.ndarray:
         chosen = np.asarray(base).reshape(-1, 1) == np.arange(self.n_actions)
+        if np.count_nonzero(chosen) != len(chosen):
+            stray = np.asarray(base).reshape(-1)[~chosen.any(axis=1)][0]
+            raise ValueError(f"EpsilonGreedy's action is {stray}. It must count from 0, up to {self.n_actions - 1}.")
         return self.epsilon / self.n_actions + (1 - self.epsilon) * chosen
 
 

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from gbe_agents import ABQ, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
-from gbe_gym import Transitions, _batches, collect
+from gbe_gym import Transitions, collect
+from gbe_gym.data import batches
 from gbe_gym.envs import FiniteEnv
 from scripts.stock import PROBLEMS
 
@@ -97,8 +98,8 @@ def assert_same_data(one, other):
         left, right = getattr(one, field), getattr(other, field)
         assert (left is None) == (right is None), field
         if left is not None:
-            assert _batches.layout(left) == _batches.layout(right), field
-            np.testing.assert_array_equal(_batches.flatten(left), _batches.flatten(right), field)
+            assert batches.layout(left) == batches.layout(right), field
+            np.testing.assert_array_equal(batches.flatten(left), batches.flatten(right), field)
 
 
 def assert_same_report(one, other):

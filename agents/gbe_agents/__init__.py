@@ -7,18 +7,19 @@ import importlib
 from types import ModuleType
 
 from gbe_agents.agent import GBEAgent
-from gbe_agents.board import TensorBoardCallback
-from gbe_agents.callbacks import BaseCallback, ProgressBarCallback
+from gbe_agents.callbacks import BaseCallback, ProgressBarCallback, TensorBoardCallback
 from gbe_agents.evaluation import evaluate, evaluate_logs
-from gbe_agents.methods.gradient import TD, TDRC, GTDa, GTDb
-from gbe_agents.methods.lstd import LSTD
+from gbe_agents.linear.learners.gradient import TD, TDRC, GTDa, GTDb
+from gbe_agents.linear.learners.lstd import LSTD
+from gbe_agents.neural.methods import FQE, ModelBased
 from gbe_agents.ranking import Ranking, rank
-from gbe_agents.report import Report
+from gbe_agents.reports.report import Report
 from gbe_agents.traces.rules import ABQ, Auto, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
 from gbe_agents.traces.tracing import DivergenceError, eligibility_traces
 
 __all__ = [
     "ABQ",
+    "FQE",
     "LSTD",
     "TD",
     "TDRC",
@@ -32,6 +33,7 @@ __all__ = [
     "GBEAgent",
     "GTDa",
     "GTDb",
+    "ModelBased",
     "ProgressBarCallback",
     "Ranking",
     "Report",

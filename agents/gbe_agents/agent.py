@@ -4,24 +4,29 @@ from collections import deque
 from dataclasses import replace
 from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
 
-from gbe_agents.answer import Answer, Truth
-from gbe_agents.board import TensorBoardCallback
-from gbe_agents.callbacks import FEWEST_STEPS, ProgressBarCallback, Schedule
-from gbe_agents.environment import is_own, make_task, with_truth
-from gbe_agents.methods.base import Method
-from gbe_agents.report import Report
-from gbe_agents.stream import saving
-from gbe_agents.stream.estimator import Estimator
-from gbe_agents.traces.rules import Ladder, Rule
+from gbe_agents.callbacks import FEWEST_STEPS, ProgressBarCallback, Schedule, TensorBoardCallback
+from gbe_agents.linear.environment import is_own, make_task, with_truth
+from gbe_agents.linear.learners.base import LinearMethod
+from gbe_agents.linear.learners.blocks import block_size
+from gbe_agents.linear.saving import archive
+from gbe_agents.linear.solutions import solve
+from gbe_agents.linear.solutions.base import LinearSolution, Truth
+from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS
+from gbe_agents.linear.stream.estimator import StreamingEstimator
+from gbe_agents.reports.report import Report, make_report
+from gbe_agents.seam.question import Start
+from gbe_agents.traces.rules import Rule
 from gbe_agents.traces.tracing import trace_statistics
-from gbe_gym import _checks as checks
-from gbe_gym._files import PathLike
 from gbe_gym.collection.rows import source_of
 from gbe_gym.collection.runners import Runner, make_runner
-from gbe_gym.collection.wrappers import Offer
-from gbe_gym.transitions import Transitions, columns, unchecked
+from gbe_gym.collection.wrappers import InspectedEnv
+from gbe_gym.data import checks
+from gbe_gym.data.files import PathLike
+from gbe_gym.data.transitions import Transitions, columns, unchecked
+from gbe_gym.data.types import Discount, FeatureMap, Policy, StateFunction
 
 
 class GBEAgent:
@@ -44,27 +49,27 @@ class GBEAgent:
 
     def __init__(
         self,
-        env: Any = None,
+        env: gym.Env[Any, Any] | gym.vector.VectorEnv | None = None,
         *,
-        method: Method | None = None,
+        method: LinearMethod | None = None,
         trace: Rule | None = None,
-        features: Any = None,
-        gamma: Any = None,
-        target: Any = None,
-        behavior: Any = None,
+        features: FeatureMap | None = None,
+        gamma: Discount | None = None,
+        target: Policy | None = None,
+        behavior: Policy | None = None,
         values: str = "state",
-        interest: Any = None,
-        true_values: Any = None,
+        interest: float | StateFunction | None = None,
+        true_values: StateFunction | None = None,
         seed: int | None = None,
         tensorboard_log: PathLike | None = None,
     ) -> None:
         self.env = env
-        self._offer = None if env is None else Offer(env)
+        self._inspected = None if env is None else InspectedEnv(env)
         given = {"features": features, "gamma": gamma, "target": target, "behavior": behavior}
-        task = make_task(self._offer, values, interest, true_values=true_values, **given)
-        self._estimator = Estimator(task, method, trace, seed)
+        task = make_task(self._inspected, values, interest, true_values=true_values, **given)
+        self._estimator = StreamingEstimator(task, method, trace, seed)
         self._runner: Runner | None = None
-        self._cached: Answer | None = None
+        self._cached: LinearSolution | None = None
         self._logger = None if tensorboard_log is None else TensorBoardCallback(tensorboard_log)
 
     @property
@@ -77,19 +82,19 @@ class GBEAgent:
         """The weights. For action values, entry j * n_actions + a belongs to feature j and action a."""
         if not self.num_timesteps and (first := self._estimator.first_theta()) is not None:
             return first
-        return self._answer().theta.copy()
+        return self._solution().theta.copy()
 
     def value(self, observations: Any) -> np.ndarray:
         """The estimated value of each observation in a batch, shape (T,)."""
-        return self._answer().value(observations)
+        return self._solution().value(observations)
 
     def action_values(self, observations: Any) -> np.ndarray:
         """The estimated value of each action, shape (T, n_actions). Needs `values="action"`."""
-        return self._answer().action_values(observations)
+        return self._solution().action_values(observations)
 
-    def report(self, start: Any = "episodes") -> Report:
+    def report(self, start: Start = "episodes") -> Report:
         """The mean value over the episode starts, the "visited" states, or a batch of observations."""
-        return self._answer().report(start)
+        return make_report(self._solution().read(start).estimate)
 
     def learn(self, steps: int, callback: Any = None, progress_bar: bool = False) -> Self:
         """Act in `env` with the behavior policy for `steps` steps in all, and learn.
@@ -103,6 +108,9 @@ class GBEAgent:
         with schedule.running():
             while done < steps:
                 size = min(schedule.until_next(done), runner.stride)
+                if runner.inspected.is_vector:  # rows come environment by environment, so no call may span two blocks
+                    block = min(block_size(self.num_timesteps + steps - done), CALIBRATION_ROWS)
+                    size = min(size, block - self.num_timesteps % block)
                 self._add(self._take(runner, size), watched=bool(callbacks))
                 done += size
                 if not schedule.call(done):
@@ -111,8 +119,8 @@ class GBEAgent:
 
     def update(self, transitions: Transitions) -> Self:
         """Learn from data at hand, continuing the trace of the call before. Bad data change nothing."""
-        if self._offer is not None and isinstance(transitions, Transitions):
-            starts = source_of(self._offer.observation_space, self._offer.action_space)
+        if self._inspected is not None and isinstance(transitions, Transitions):
+            starts = source_of(self._inspected.observation_space, self._inspected.action_space)
             known: Any = {"observation_start": starts.observation_start, "action_start": starts.action_start}
             transitions = unchecked(columns(transitions), replace(transitions._source, **known))
         before, logger = self.num_timesteps, self._logger
@@ -124,7 +132,7 @@ class GBEAgent:
 
     def save(self, path: PathLike) -> None:
         """Write a versioned file without pickle. If that fails, any old file stays whole."""
-        saving.save(self._estimator, path, truth_holds=self._offer is None or self._offer.has_truth)
+        archive.save(self._estimator, path, truth_holds=self._inspected is None or self._inspected.has_truth)
 
     @classmethod
     def load(cls, path: PathLike, env: Any = None, **functions: Any) -> Self:
@@ -133,23 +141,23 @@ class GBEAgent:
         Functions of your own are not in the file: pass them by name, such as `features=...`.
         """
         agent = cls()
-        agent.env, agent._offer = env, None if env is None else Offer(env)
-        estimator = saving.load(path, functions, agent._offer.borrow if agent._offer else lambda name: None)
-        estimator.task = with_truth(estimator.task, agent._offer)
+        agent.env, agent._inspected = env, None if env is None else InspectedEnv(env)
+        estimator = archive.load(path, functions, agent._inspected.borrow if agent._inspected else lambda name: None)
+        estimator.task = with_truth(estimator.task, agent._inspected)
         agent._estimator = estimator
         return agent
 
     def _ready_runner(self) -> Runner:
         task, seed = self._estimator.task, self._estimator.seed
-        if self._offer is None:
+        if self._inspected is None:
             raise ValueError("learn needs an environment. Pass env, or call update with data at hand.")
         if self._runner is None:
             if seed is not None and self.num_timesteps:  # the seed itself would replay steps already learned
                 seed = int(np.random.SeedSequence([seed, self.num_timesteps]).generate_state(1)[0])
-            runner = make_runner(self._offer, task.behavior, seed)
+            runner = make_runner(self._inspected, task.behavior, seed)
             if task.target is None:
                 raise ValueError("There is no target policy to evaluate. Pass target=, or --target.")
-            if task.gamma is None and self._offer.problem is None:
+            if task.gamma is None and self._inspected.problem is None:
                 raise ValueError("This environment has no discount of its own. Pass gamma=, or --gamma.")
             runner.check(task.target, "target")
             self._runner = runner
@@ -172,18 +180,23 @@ class GBEAgent:
         self._estimator.update(parts.items())
         self._cached = None
 
-    def _answer(self) -> Answer:
+    def _solution(self) -> LinearSolution:
         if self._cached is None:
-            run, task, offer = self._estimator.current(), self._estimator.task, self._offer
+            run, task, inspected = self._estimator.current(), self._estimator.task, self._inspected
             truth = None if task.true_values is None else Truth()
-            if "true_values" in task.borrowed and not (offer and offer.has_truth and run.own_problem):
+            if "true_values" in task.borrowed and not (inspected and inspected.has_truth and run.own_problem):
                 truth = None
-            if truth and offer and offer.problem and offer.same_states and is_own(task, offer, "behavior"):
-                truth = Truth(offer.problem.error_weights)
-            self._cached = Answer(run, task, truth)
+            if (
+                truth
+                and inspected
+                and inspected.problem
+                and inspected.same_states
+                and is_own(task, inspected, "behavior")
+            ):
+                truth = Truth(inspected.problem.error_weights)
+            self._cached = solve(run, task, truth)
         return self._cached
 
     def _trace_statistics(self) -> dict[str, float]:
-        answer = self._answer()
-        rung = answer.fit.rung if isinstance(answer.run.rule, Ladder) else None
+        rung = self._solution().rung
         return trace_statistics(self._estimator.recent, rung) if self._estimator.recent else {}

@@ -4,10 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gbe_gym import _checks as checks
+from gbe_agents.reports.progress import progress_bar
+from gbe_agents.reports.tensorboard import TensorBoardWriter, report_scalars
+from gbe_gym.data import checks
+from gbe_gym.data.files import PathLike
 
 CALLS = 50  # in one `learn`, by default
 FEWEST_STEPS = 1000  # between calls, by default
+PICTURE_EVERY = 10  # calls
 
 
 class BaseCallback:
@@ -67,11 +71,36 @@ class ProgressBarCallback(BaseCallback):
         self._bar.stop()
 
 
-def progress_bar(show: bool = True) -> Any:
-    from rich.console import Console
-    from rich.progress import Progress
+class TensorBoardCallback(BaseCallback):
+    """Log the estimate, its error, the trace and a picture of the value function.
 
-    return Progress(console=Console(stderr=True), disable=not show, redirect_stdout=False)
+    `GBEAgent(tensorboard_log=...)` is its shorthand. docs/api.md lists the tags.
+    """
+
+    def __init__(self, log_dir: PathLike, freq: int | None = None) -> None:
+        super().__init__(freq)
+        self._writer = TensorBoardWriter(log_dir)
+
+    def _on_step(self) -> bool:
+        self._log(self.model, self.num_timesteps == self.total_timesteps or self.n_calls % PICTURE_EVERY == 0)
+        return True
+
+    def _on_training_end(self) -> None:
+        self._writer.close()
+
+    def _log(self, agent: Any, with_picture: bool) -> None:
+        from gbe_agents.reports.plots import value_figure
+
+        solution, step = agent._solution(), agent.num_timesteps
+        scalars = agent._trace_statistics()
+        if solution.has_value:  # under a discount of 1 there is none until an episode has terminated
+            scalars |= report_scalars(agent.report())
+        self._writer.scalars(scalars, step)
+        if with_picture:
+            functions = {"true": solution.task.true_values} if solution.truth else {}
+            figure = value_figure(functions | {"estimate": solution.value}, solution.run.sample.observations)
+            if figure is not None:
+                self._writer.figure("estimate/value_function", figure, step)
 
 
 class Schedule:

@@ -1,16 +1,24 @@
 """Several candidate policies, judged on one log."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gbe_agents.answer import check_start
-from gbe_agents.evaluation import answer_from, report_of
-from gbe_agents.inference.interval import difference_interval
-from gbe_agents.report import Report, plain, wrapped
+from gbe_agents.choice import answer
+from gbe_agents.evaluation import as_dataset
+from gbe_agents.reports import progress
+from gbe_agents.reports.report import Report, make_report, plain, wrapped
+from gbe_agents.reports.tensorboard import log_reports
+from gbe_agents.seam.method import Method
+from gbe_agents.seam.question import Question, Start
 from gbe_agents.traces.rules import Rule
-from gbe_gym.transitions import Transitions
+from gbe_gym.data.files import PathLike
+from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.types import Discount, FeatureMap, Frame, Policy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Difference(NamedTuple):
@@ -40,9 +48,15 @@ class Ranking:
             "differences": [plain({"better": a, "worse": b, **self.differences[a, b]._asdict()}) for a, b in pairs],
         }
 
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the candidates' intervals. Saves the figure if given a path."""
+        from gbe_agents.reports.plots import ranking_figure, saved
+
+        return saved(ranking_figure(self.reports), path)
+
     def __repr__(self) -> str:
         def shown(value: float, interval: Any) -> str:
-            return f"{value:.4g} ({interval[0]:.4g} to {interval[1]:.4g})"
+            return f"{value:.4g}" + (f" ({interval[0]:.4g} to {interval[1]:.4g})" if interval else "")
 
         width, remarks = max(map(len, ["policy", *map(str, self.order)])) + 2, []
         lines = [f"{'policy':<{width}}{'value (95% interval)':<34}lead over the next"]
@@ -54,38 +68,61 @@ class Ranking:
             lines.append(f"{name!s:<{width}}{shown(report.value, report.interval):<34}{lead}".rstrip())
             remarks += [f"Note: {note}" for note in report.notes]
             remarks += [f"Warning ({name}): {warning}" for warning in report.warnings]
+        best = self.reports[self.order[0]]
+        behavior = (
+            f"; the behavior's own return is {best.baselines['behavior']:.4g}" if "behavior" in best.baselines else ""
+        )
+        lines.append(f"Method {best.method}, on {best.steps:,} steps{behavior}.")
         return "\n".join(lines + [wrapped(remark) for remark in dict.fromkeys(remarks)])
 
 
 def rank(
-    transitions: Transitions,
-    targets: Mapping[str, Any],
+    transitions: Transitions | Iterable[Transitions] | Frame,
+    targets: Mapping[str, Policy],
     *,
-    gamma: Any = None,
-    features: Any = None,
+    gamma: Discount | None = None,
+    features: FeatureMap | None = None,
     trace: Rule | None = None,
     values: str = "state",
-    start: Any = "episodes",
+    start: Start = "episodes",
     seed: int | None = 0,
+    horizon: int | None = None,
+    method: Method | None = None,
+    device: str = "cpu",
+    tensorboard_log: PathLike | None = None,
+    progress_bar: bool | None = None,
 ) -> Ranking:
     """Evaluate each named policy on the same data. The keywords are those of `evaluate`.
 
     Noise that two estimates share cancels in their difference, so it can be clear where their intervals overlap.
     """
-    check_start(start)
     if not isinstance(targets, Mapping) or not targets or any(target is None for target in targets.values()):
         raise ValueError("targets must be a dict from names to policies, with at least one entry.")
-    if not isinstance(transitions, Transitions):
-        raise TypeError(f"rank needs gbe_gym.Transitions; got {type(transitions).__name__}.")
-    settings = {"gamma": gamma, "features": features, "trace": trace, "values": values, "seed": seed}
-    reports, readings = {}, {}
-    for name, target in targets.items():
-        answer, warnings = answer_from(transitions, target=target, **settings)
-        reports[name] = report_of(answer, start, warnings)
-        readings[name] = answer.fit, answer.reading(answer.start(start))
-        answer.fit.release()
-    differences = {
-        (a, b): Difference(reports[a].value - reports[b].value, difference_interval(readings[a], readings[b]))
-        for a, b in itertools.permutations(reports, 2)
-    }
+    question = Question(
+        targets=targets,
+        gamma=gamma,
+        horizon=horizon,
+        features=features,
+        trace=trace,
+        values=values,
+        start=start,
+        seed=seed,
+        device=device,
+        tensorboard_log=tensorboard_log,
+        progress_bar=progress.wanted(progress_bar),
+    )
+    data = as_dataset(transitions)
+    if not data.repeatable:
+        data.whole()
+    found = answer(data, question, method)
+    reports = {name: make_report(estimate) for name, estimate in found.by_name.items()}
+    log_reports(question, reports, named=True)
+
+    def difference(one: str, other: str) -> Difference:
+        low, high = found.difference(one, other)
+        least, most = found.by_name[one].possible
+        value = reports[one].value - reports[other].value
+        return Difference(value, (min(max(low, least - most), value), max(min(high, most - least), value)))
+
+    differences = {(a, b): difference(a, b) for a, b in itertools.permutations(reports, 2)}
     return Ranking(dict(sorted(reports.items(), key=lambda item: -item[1].value)), differences)

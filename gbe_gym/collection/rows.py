@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from gbe_gym import _batches as batches
-from gbe_gym.transitions import Source, Transitions
+from gbe_gym.data import batches
+from gbe_gym.data.transitions import Source, Transitions
 
 
 class Row(NamedTuple):

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode
 
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
-from gbe_gym import _policy
-from gbe_gym._problem import Outcome
 from gbe_gym.collection.rows import Row, member, own_copy, source_of, to_transitions
-from gbe_gym.collection.wrappers import Offer
-from gbe_gym.transitions import Transitions
+from gbe_gym.collection.wrappers import InspectedEnv
+from gbe_gym.data import batches, checks, policy_calls
+from gbe_gym.data.transitions import STRUCTURED_ACTIONS, Transitions
+from gbe_gym.problem import Outcome
+
+NEXT_STEP, SAME_STEP, DISABLED = "NextStep", "SameStep", "Disabled"  # Gymnasium 1.0 has only the first, unnamed
 
 
 class Runner(ABC):
@@ -25,20 +24,22 @@ class Runner(ABC):
     `stride` is a number of steps that is worth taking at once, and takes little memory.
     """
 
-    def __init__(self, offer: Offer, behavior: Any, seed: int | None) -> None:
+    def __init__(self, inspected: InspectedEnv, behavior: Any, seed: int | None) -> None:
+        if isinstance(inspected.action_space, spaces.Tuple | spaces.Dict):
+            raise ValueError(STRUCTURED_ACTIONS)
         if behavior is None:
-            wrapped = offer.problem is not None
+            wrapped = inspected.problem is not None
             reason = "a wrapper changes its observations or actions" if wrapped else "it has none of its own"
             raise ValueError(f"This environment needs a behavior policy, as {reason}. Pass behavior=, or --behavior.")
-        self.offer, self.env, self.behavior = offer, offer.env, behavior
-        self.source = source_of(offer.observation_space, offer.action_space)
-        self.watched = offer.problem is not None and not offer.plain
+        self.inspected, self.env, self.behavior = inspected, inspected.env, behavior
+        self.source = source_of(inspected.observation_space, inspected.action_space)
+        self.watched = inspected.problem is not None and not inspected.plain
         # reset(seed=s) and default_rng(s) give the same stream, so actions draw from a child of it.
         self.rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
         self.observation = own_copy(self.env.reset(seed=None if seed is None else int(seed))[0])
         self.check(behavior, "behavior")
         numbers = batches.flatten(batches.take(self._batch(), slice(1))).size
-        self.stride = int(np.clip(2**22 // numbers, 64, 2**16 if offer.compiled_limit() is not None else 2**13))
+        self.stride = int(np.clip(2**22 // numbers, 64, 2**16 if inspected.compiled_limit() is not None else 2**13))
 
     @abstractmethod
     def take(self, steps: int) -> dict[int, Transitions]:
@@ -49,18 +50,18 @@ class Runner(ABC):
         """The current observations."""
 
     def check(self, policy: Any, name: str) -> None:
-        check_policy(policy, name, self.offer.observation_space, self.offer.action_space, self._batch())
+        check_policy(policy, name, self.inspected.observation_space, self.inspected.action_space, self._batch())
 
     def _act(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The actions drawn, the ones to send (clipped to a Box), and the probabilities of the drawn ones."""
-        space, observations = self.offer.action_space, self._batch()
-        if isinstance(space, spaces.Discrete) and _policy.has_distribution(self.behavior):
-            probs = _policy.distribution(self.behavior, "behavior", observations, self.source)
+        space, observations = self.inspected.action_space, self._batch()
+        if isinstance(space, spaces.Discrete) and policy_calls.has_distribution(self.behavior):
+            probs = policy_calls.distribution(self.behavior, "behavior", observations, self.source)
             drawn, chances = zip(*map(self._draw, probs.tolist()), strict=True)
             actions = np.array(drawn)
             return actions, actions, np.array(chances)
         actions = np.asarray(self.behavior.sample(observations, self.rng)).reshape(-1, *space.shape)
-        probs = _policy.densities(self.behavior, "behavior", observations, actions, self.source)
+        probs = policy_calls.densities(self.behavior, "behavior", observations, actions, self.source)
         sent = np.clip(actions, space.low, space.high) if isinstance(space, spaces.Box) else actions
         return actions, sent.astype(space.dtype), probs
 
@@ -71,15 +72,15 @@ class Runner(ABC):
         return drawn + self.source.action_start, probs[drawn]
 
     def _columns(self, rows: list[Row]) -> Transitions:
-        return to_transitions(rows, self.offer.observation_space, self.offer.action_space)
+        return to_transitions(rows, self.inspected.observation_space, self.inspected.action_space)
 
     def _discount(self, info: dict[str, Any]) -> Any:
-        return info.get("discount") if self.offer.problem is not None else None
+        return info.get("discount") if self.inspected.problem is not None else None
 
 
 class SingleRunner(Runner):
-    def __init__(self, offer: Offer, behavior: Any, seed: int | None) -> None:
-        super().__init__(offer, behavior, seed)
+    def __init__(self, inspected: InspectedEnv, behavior: Any, seed: int | None) -> None:
+        super().__init__(inspected, behavior, seed)
         self.elapsed = 0
         self._left_at = self._progress()
 
@@ -92,21 +93,21 @@ class SingleRunner(Runner):
 
     def _progress(self) -> Any:
         """Numbers that change when the environment is stepped or reset, where it shows any."""
-        clocks = [layer._elapsed_steps for layer in self.offer.layers if "_elapsed_steps" in vars(layer)]
-        state = [] if self.offer.problem is None else np.ravel(self.offer.problem.state).tolist()
+        clocks = [layer._elapsed_steps for layer in self.inspected.layers if "_elapsed_steps" in vars(layer)]
+        state = [] if self.inspected.problem is None else np.ravel(self.inspected.problem.state).tolist()
         return clocks + state or None
 
     def _batch(self) -> batches.Batch:
-        return batches.stack([self.observation], self.offer.observation_space)
+        return batches.stack([self.observation], self.inspected.observation_space)
 
     def _step(self) -> Row:
-        problem = self.offer.problem
+        problem = self.inspected.problem
         actions, sent, probs = self._act()
         count = problem._outcome.count if problem else 0
         following, reward, terminated, truncated, info = self.env.step(sent[0] if sent.ndim > 1 else sent.item())
         following = own_copy(following)
         if problem and self.watched:
-            self.offer.compare(problem._outcome, Outcome(count + 1, sent[0], following, reward, terminated))
+            self.inspected.compare(problem._outcome, Outcome(count + 1, sent[0], following, reward, terminated))
         start, discount = self.elapsed == 0, self._discount(info)
         row = Row(self.observation, actions[0], reward, following, terminated, truncated, probs[0], start, discount)
         self.observation, self.elapsed = following, self.elapsed + 1
@@ -115,8 +116,8 @@ class SingleRunner(Runner):
         return row
 
     def _compiled(self, steps: int) -> Transitions | None:
-        problem, limit = self.offer.problem, self.offer.compiled_limit()
-        if problem is None or limit is None or not _policy.has_distribution(self.behavior):
+        problem, limit = self.inspected.problem, self.inspected.compiled_limit()
+        if problem is None or limit is None or not policy_calls.has_distribution(self.behavior):
             return None
         fresh = self.elapsed == 0
         sampled = problem._sample(self.behavior, steps, self.elapsed, limit, self.rng)
@@ -124,7 +125,7 @@ class SingleRunner(Runner):
             return None
         parts, self.elapsed = sampled
         self.observation = problem._observation()
-        for layer in self.offer.layers:
+        for layer in self.inspected.layers:
             if "_elapsed_steps" in vars(layer):
                 layer._elapsed_steps = self.elapsed
         gamma = checks.per_row(problem.gamma, "gamma", steps, 1, checks.row_number, parts["next_observations"])
@@ -134,11 +135,12 @@ class SingleRunner(Runner):
 
 
 class VectorRunner(Runner):
-    def __init__(self, offer: Offer, behavior: Any, seed: int | None) -> None:
-        super().__init__(offer, behavior, seed)
+    def __init__(self, inspected: InspectedEnv, behavior: Any, seed: int | None) -> None:
+        super().__init__(inspected, behavior, seed)
         # Vector environments of one id can share a metadata dict, so their own attribute comes first.
-        declared = self.env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-        self.mode = AutoresetMode(getattr(self.env.unwrapped, "autoreset_mode", declared))
+        declared = self.env.metadata.get("autoreset_mode", NEXT_STEP)
+        mode = getattr(self.env.unwrapped, "autoreset_mode", declared)
+        self.mode = getattr(mode, "value", mode)
         self.starting = np.ones(self.env.num_envs, dtype=bool)
         self.resetting = np.zeros(self.env.num_envs, dtype=bool)
         self.queue: list[tuple[int, Row]] = []
@@ -162,12 +164,13 @@ class VectorRunner(Runner):
         after = self.env.unwrapped.get_attr("_outcome") if self.watched else None
         ended = terminated | truncated
         for lane in np.flatnonzero(~self.resetting).tolist():
-            final = ended[lane] and self.mode == AutoresetMode.SAME_STEP
-            reached = own_copy(info["final_obs"][lane]) if final else member(following, lane)
-            discounts = self._discount(info["final_info"] if final else info)
+            final = ended[lane] and self.mode == SAME_STEP
+            own = _own_info(info, lane)
+            reached = own_copy(own["final_obs"]) if final else member(following, lane)
+            discount = self._discount(own.get("final_info", {}) if final else own)
             if before and after:
                 seen = Outcome(before[lane].count + 1, sent[lane], reached, rewards[lane], terminated[lane])
-                self.offer.compare(after[lane], seen)
+                self.inspected.compare(after[lane], seen)
             outcome = (
                 rewards[lane],
                 reached,
@@ -176,32 +179,39 @@ class VectorRunner(Runner):
                 probs[lane],
                 self.starting[lane],
             )
-            discount = None if discounts is None else discounts[lane]
             self.queue.append((lane, Row(member(self.observation, lane), actions[lane], *outcome, discount)))
         self.starting = ended | self.resetting
-        if self.mode == AutoresetMode.NEXT_STEP:
+        if self.mode == NEXT_STEP:
             self.resetting = ended  # their next step only resets them, and is no transition
-        elif self.mode == AutoresetMode.DISABLED and ended.any():
+        elif self.mode == DISABLED and ended.any():
             following, _ = self.env.reset(options={"reset_mask": ended.copy()})
         self.observation = own_copy(following)
 
 
-def make_runner(offer: Offer, behavior: Any, seed: int | None) -> Runner:
-    return (VectorRunner if offer.is_vector else SingleRunner)(offer, behavior, seed)
+def _own_info(info: Any, lane: int) -> dict[str, Any]:
+    """What a runner uses of one environment's info, from a dict of arrays or from `DictInfoToList`'s list."""
+    if isinstance(info, list):
+        return info[lane]
+    own = {key: info[key][lane] for key in ("discount", "final_obs") if key in info}
+    return own | ({"final_info": _own_info(info["final_info"], lane)} if "final_info" in info else {})
+
+
+def make_runner(inspected: InspectedEnv, behavior: Any, seed: int | None) -> Runner:
+    return (VectorRunner if inspected.is_vector else SingleRunner)(inspected, behavior, seed)
 
 
 def check_policy(policy: Any, name: str, states: Any, actions: Any, observations: batches.Batch) -> None:
     """Refuse a policy that does not suit an environment's spaces, by trying it on some observations."""
     if not isinstance(actions, spaces.Discrete):
         if not hasattr(policy, "log_prob"):
-            raise ValueError(_policy.NO_RATIO.format(name=name))
+            raise ValueError(policy_calls.NO_RATIO.format(name=name))
         inside = np.clip(
             np.zeros(actions.shape, actions.dtype), getattr(actions, "low", 0), getattr(actions, "high", 0)
         )
         policy.log_prob(observations, np.array([inside] * batches.length(observations)))
-    elif _policy.has_distribution(policy):
+    elif policy_calls.has_distribution(policy):
         if isinstance(policy, np.ndarray) and isinstance(states, spaces.Discrete) and len(policy) != states.n:
             raise ValueError(f"The {name} table has {len(policy)} rows, but there are {states.n} states.")
-        width = _policy.distribution(policy, name, observations, source_of(states, actions)).shape[1]
+        width = policy_calls.distribution(policy, name, observations, source_of(states, actions)).shape[1]
         if width != actions.n:
             raise ValueError(f"{name} gives {width} probabilities, but there are {actions.n} actions.")

@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from gbe_gym import _policy
-from gbe_gym._problem import OffPolicyEnv, Outcome
+from gbe_gym.data import policy_calls
+from gbe_gym.problem import OffPolicyEnv, Outcome
 
 _RESHAPING = (
     gym.ObservationWrapper,
@@ -20,7 +20,7 @@ _STEPPING = ("step", "reset", "_move", "_start", "_observation", "_info")
 _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 
 
-class Offer:
+class InspectedEnv:
     """An environment, with the problem that it brings, if any.
 
     A wrapper's class and spaces tell part of what it changes. Any other wrapper is watched as it runs: each
@@ -63,7 +63,7 @@ class Offer:
         return getattr(self.problem, name)
 
     def policy(self, name: str, given: Any) -> Any:
-        return _policy.checked(self.borrow(name) if given is None else given, name)
+        return policy_calls.checked(self.borrow(name) if given is None else given, name)
 
     def compare(self, own: Outcome, seen: Outcome) -> None:
         """Take note of any difference between what the environment did and what came through."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from gbe_gym import _checks as checks
-from gbe_gym._problem import OffPolicyEnv
 from gbe_gym.collection import collect
+from gbe_gym.data import checks
 from gbe_gym.envs import _car as car
 from gbe_gym.envs._sampling import cumulative, empty_columns
 from gbe_gym.features import TileCoding
 from gbe_gym.policies import Fixed
+from gbe_gym.problem import OffPolicyEnv
 
 LOW, HIGH = np.array([car.LEFT, -car.TOP_SPEED]), np.array([car.GOAL, car.TOP_SPEED])
 GRID = (171, 141)

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gbe_gym import _batches as batches
+from gbe_gym.data import batches
 from gbe_gym.features.smooth import RadialBasis
-from gbe_gym.features.tabular import Catalogue
+from gbe_gym.features.tabular import Catalogue, exact_rows
 
 MOST_COORDINATES = 4096
 SMALLEST_IMAGE = 8  # along two axes
 MOST_STATES = 1024  # distinct observations in the sample, for one feature each
+MOST_STRAIN = 2.0  # the mean square distance to the nearest bump, in the whole log over that in its first rows
 
 
 def default_features(observations: Any, seed: int | None = 0) -> Any:
@@ -21,18 +22,36 @@ def default_features(observations: Any, seed: int | None = 0) -> Any:
     from an environment and from any file.
     """
     batch = batches.as_batch(observations)
-    refuse_images([leaf.shape[1:] for leaf in batches.leaves(batch)])
+    refuse_images(batches.shapes(batch))
+    return catalogue_of(batch) or RadialBasis.fit(batch, seed=seed)
+
+
+def refitted(features: Any, first: batches.Batch, sample: batches.Batch, seed: int) -> Any:
+    """Default features for a sample of a whole log; None if `features`, made for its `first` rows, serve it."""
+    if isinstance(features, RadialBasis):
+        strained = np.mean(features._distances(sample) ** 2) > MOST_STRAIN * np.mean(features._distances(first) ** 2)
+        serve = not strained and not len(features._newly_varying(sample))
+    else:
+        serve = not (batches.flatten(sample) % 1).any()
+    return None if serve else default_features(sample, seed)
+
+
+def catalogue_of(batch: batches.Batch) -> Catalogue | None:
+    """One feature for each distinct observation, if the observations are discrete."""
     rows = batches.flatten(batch)
-    catalogue = Catalogue(np.empty((0, rows.shape[1]))).including(rows)
-    whole = (rows % 1 == 0).all()
-    if whole and (rows.shape[1] == 1 or catalogue.n_features <= min(MOST_STATES, len(rows) // 2)):
-        return catalogue
-    return RadialBasis.fit(batch, seed=seed)
+    if (rows % 1).any():
+        return None
+    catalogue = Catalogue(np.empty((0, rows.shape[1]))).including(exact_rows(batch))
+    return catalogue if rows.shape[1] == 1 or catalogue.n_features <= min(MOST_STATES, len(rows) // 2) else None
+
+
+def look_like_images(shapes: list[tuple[int, ...]]) -> bool:
+    pictures = any(sum(side >= SMALLEST_IMAGE for side in shape) >= 2 for shape in shapes)
+    return pictures or sum(math.prod(shape) for shape in shapes) > MOST_COORDINATES
 
 
 def refuse_images(shapes: list[tuple[int, ...]]) -> None:
-    pictures = any(sum(side >= SMALLEST_IMAGE for side in shape) >= 2 for shape in shapes)
-    if pictures or sum(math.prod(shape) for shape in shapes) > MOST_COORDINATES:
+    if look_like_images(shapes):
         raise ValueError(
             f"Observations of shape {', '.join(map(str, shapes))} look like images, or hold more than "
             f"{MOST_COORDINATES:,} numbers, so there are no default features for them. Pass a feature "

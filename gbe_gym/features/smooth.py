@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
+from gbe_gym.data import batches, checks
 
 MOST_CATEGORIES = 16
 ROWS_PER_CENTRE = 16
@@ -71,6 +70,12 @@ class RadialBasis:
         points = self.standardizer(observations)
         nearest = self.centres[_closeness(points, self.centres).argmax(axis=1)]
         return np.linalg.norm(points - nearest, axis=1) / self.width
+
+    def _newly_varying(self, observations: Any) -> np.ndarray:
+        """The coordinates that were constant where the bumps were fitted, and are not so in these observations."""
+        points, count = self.standardizer(observations), len(self.standardizer.categories)
+        moved = (np.ptp(self.centres, axis=0) < 1e-9) & (np.abs(points - self.centres[0]) > 1e-9).any(axis=0)
+        return np.flatnonzero(moved[: len(moved) - count] & (len(self.centres) > 1))
 
     def __call__(self, observations: Any) -> np.ndarray:
         points = self.standardizer(observations)

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
-from gbe_gym._policy import state_numbers
-from gbe_gym.features._binary import Binary
-from gbe_gym.transitions import Source
+from gbe_gym.data import batches, checks
+from gbe_gym.data.policy_calls import state_numbers
+from gbe_gym.data.transitions import Source
+from gbe_gym.features.binary import Binary
 
 
 def _rows(observations: Any, size: int, name: str, start: int = 0) -> np.ndarray:
@@ -82,7 +81,7 @@ class Catalogue(Binary):
         return len(self.entries)
 
     def active(self, observations: Any) -> np.ndarray:
-        rows = batches.flatten(batches.as_batch(observations))
+        rows = exact_rows(batches.as_batch(observations))
         columns, known = self._find(rows)
         if not known.all():
             row = int(np.argmin(known))
@@ -110,6 +109,22 @@ class Catalogue(Binary):
         wanted = _keys(rows)
         places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return order[places], keys[places] == wanted
+
+
+def exact_rows(batch: batches.Batch) -> np.ndarray:
+    """Flattened observations, refusing integers so large that distinct ones would merge."""
+    for leaf in batches.leaves(batch):
+        if (
+            leaf.dtype.kind in "iu"
+            and leaf.dtype.itemsize == 8
+            and leaf.size
+            and max(leaf.max(), -int(leaf.min())) > 2**53
+        ):
+            raise ValueError(
+                "observations hold integers beyond 2**53, where distinct states cannot be told apart. Number the "
+                "states from 0, for example with numpy.unique(..., return_inverse=True)."
+            )
+    return batches.flatten(batch)
 
 
 def _keys(rows: np.ndarray) -> np.ndarray:

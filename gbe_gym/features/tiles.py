@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
-from gbe_gym.features._binary import Binary
+from gbe_gym.data import batches, checks
+from gbe_gym.features.binary import Binary
 
 BLOCK = 512
 

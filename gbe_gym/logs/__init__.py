@@ -1,4 +1,4 @@
-"""Transitions from and to files: CSV, JSON Lines, Parquet and npz, and from Minari datasets."""
+"""Transitions from and to files: CSV, JSON Lines, Parquet and npz; and from HDF5, workbooks, frames and Minari."""
 
 from gbe_gym.logs.reader import read, stream
 from gbe_gym.logs.recorder import Recorder

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import polars as pl
 
-from gbe_gym import _checks as checks
+from gbe_gym.data import checks
 
 FLAGS = {
     **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero"], "1"),

@@ -3,21 +3,27 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
-from gbe_gym.logs.cells import Cells
+from gbe_gym.data import batches, checks
+from gbe_gym.data.transitions import Source
+from gbe_gym.logs.cells import BLANKS, Cells
 from gbe_gym.logs.names import STRUCTURED, Place, assemble
 from gbe_gym.logs.sheet import Sheet
-from gbe_gym.transitions import Source
 
-Fields = dict[str, Any]  # those of Transitions, with "row" and "lacks_next", and perhaps "episode" and "step"
+Fields = dict[str, Any]
+"""Those of `Transitions` that the file has, with its flags as it has them; "row", "file" and "lacks_next"; and
+perhaps "episode", "step" and "bundle"."""
 
-FLAGS = ("terminated", "truncated", "dones", "episode_starts")
+ENDINGS = ("terminated", "truncated", "dones", "is_last")
+FLAGS = (*ENDINGS, "episode_starts")
 
 
 def to_fields(sheet: Sheet, found: dict[str, list[Place]], cells: Cells, file: str) -> Fields:
     where = Source(file, sheet.rows).where
+    if "is_last" in found:
+        cells.where, name = where, found["is_last"][0].column
+        sheet = _with_last_rows_filled(sheet, found, cells.flags(sheet.columns[name], name))
     numeric = [places for field, places in found.items() if field not in (*FLAGS, "episode")]
     cells.begin([sheet.columns[place.column] for places in numeric for place in places], where)
     fields: Fields = {"row": sheet.rows}
@@ -38,10 +44,35 @@ def to_fields(sheet: Sheet, found: dict[str, list[Place]], cells: Cells, file: s
     _settle_next_observations(fields, file)
     for field in STRUCTURED:
         fields[field] = batches.apply(_whole_if_possible, fields[field])
-    _settle_endings(fields)
+    if sheet.bundles is not None:
+        fields["bundle"] = sheet.bundles
     for policy in ("behavior", "target"):
         _settle_probabilities(fields, found, policy, where)
     return fields
+
+
+def _with_last_rows_filled(sheet: Sheet, found: dict[str, list[Place]], last: np.ndarray) -> Sheet:
+    """RLDS's last row holds an observation alone. Its blank cells take another row's, so as to pass the checks."""
+    columns = dict(sheet.columns)
+    for field in found.keys() - {"observations", "episode", "step", *FLAGS}:
+        for name in (place.column for place in found[field]):
+            cells = columns[name].to_list() if isinstance(columns[name], pl.Series) else columns[name]
+            blank = [row for row in np.flatnonzero(last).tolist() if _is_blank(cells[row], field)]
+            if blank and not last.all():
+                cells, other = cells.copy(), cells[int(np.argmin(last))]
+                for row in blank:
+                    cells[row] = type(other)(0) if field == "rewards" and np.ndim(other) == 0 else other
+                columns[name] = cells
+    return sheet._replace(columns=columns)
+
+
+def _is_blank(cell: Any, field: str) -> bool:
+    if cell is None or isinstance(cell, str):
+        return cell is None or cell.lower() in BLANKS or (field == "behavior_probs" and not cell.strip("0.,"))
+    values = np.array(cell, dtype=object).ravel().tolist()
+    return not values or any(
+        value is None or value != value or (field == "behavior_probs" and not value) for value in values
+    )
 
 
 def _whole_if_possible(leaf: np.ndarray) -> np.ndarray:
@@ -70,15 +101,6 @@ def _settle_next_observations(fields: Fields, file: str) -> None:
     fields["next_observations"], fields["lacks_next"] = batches.choose(lacks, now, after), lacks
 
 
-def _settle_endings(fields: Fields) -> None:
-    """`dones` is true at either kind of ending, so it completes whichever of the two is missing."""
-    done = fields.pop("dones", None)
-    if "terminated" not in fields:
-        fields["terminated"] = done & ~fields["truncated"] if "truncated" in fields else done
-    if "truncated" not in fields:
-        fields["truncated"] = np.zeros(len(fields["row"]), bool) if done is None else done & ~fields["terminated"]
-
-
 def _settle_probabilities(fields: Fields, found: dict[str, list[Place]], policy: str, where: checks.Where) -> None:
     logs, field = fields.pop(f"{policy}_logp", None), f"{policy}_probs"
     if logs is None:
@@ -95,3 +117,16 @@ def _settle_probabilities(fields: Fields, found: dict[str, list[Place]], policy:
         )
         checks.refuse(~np.isclose(fields[field], probs, rtol=1e-3, atol=1e-6), fields[field], other, cause, where)
     fields[field] = probs
+
+
+def size(fields: Fields) -> int:
+    return len(fields["row"])
+
+
+def any_ending(fields: Fields) -> np.ndarray:
+    """The rows on which any end flag is true."""
+    return np.any([np.zeros(size(fields), bool), *(fields[name] for name in ENDINGS if name in fields)], axis=0)
+
+
+def joined(parts: list[Fields]) -> Fields:
+    return parts[0] if len(parts) == 1 else batches.concatenate(parts)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gbe_gym import _batches as batches
+from gbe_gym.data import batches
 
 MOST_COLUMNS = 100_000
 ALIASES = {
@@ -30,6 +30,21 @@ ALIASES = {
     "episode_starts": "episode_start",
     "episode": "eps_id episode_id",
     "step": "t step_id",
+    "is_last": "",
+}
+# These count only where no column has one of the names above, and then in this order.
+FALLBACKS = {
+    "observations": "context",
+    "next_observations": "obs_next observation_next state_next observations_next",
+    "actions": "act acts",
+    "rewards": "rew rews",
+    "terminated": "is_terminal termination is_terminated next/terminated",
+    "truncated": "truncation is_truncated time_limit TimeLimit.truncated infos/TimeLimit.truncated next/truncated",
+    "dones": "episode_terminals episode_terminal is_done next/done",
+    "behavior_probs": "pscore propensity propensity_score action_probability behavior_probability",
+    "episode_starts": "is_first",
+    "episode": "episode_ids episode_index episode_idx episode_number trajectory_id traj_id trajectory",
+    "step": "steps timestep step_index frame_index",
 }
 STRUCTURED = ("observations", "next_observations", "actions")
 REQUIRED = ("observations", "actions", "rewards")
@@ -38,7 +53,7 @@ _PARTS = re.compile(r"(.*?)((?:\{[^}]*\}|\(\d+\))*)((?:[_.]\d+|\[\d+\])*)", re.D
 
 
 def _plain(name: str) -> str:
-    name = re.sub(r"^infos\{(.*)\}$", r"infos/\1", name.strip().lstrip("#").strip())
+    name = re.sub(r"^(infos|next)[{.]([^{}]*)\}?$", r"\1/\2", name.strip().lstrip("#").strip())
     return re.sub(r"[\s\-]+(?![^{]*\})", "_", name)
 
 
@@ -55,6 +70,11 @@ class Place:
     path: tuple[str | int, ...]
     index: tuple[int, ...]
 
+    def under(self, field: str) -> str:
+        """The usual name of the same place in another field."""
+        path = "".join(f"({step})" if isinstance(step, int) else f"{{{step}}}" for step in self.path)
+        return field + path + "".join(f"_{number}" for number in self.index)
+
 
 class Names:
     """The usual names of the fields, and the user's own, which replace them."""
@@ -66,6 +86,9 @@ class Names:
             raise ValueError(f"There is no field {unknown[0]!r}. The fields are {', '.join(ALIASES)}.")
         usual = {_key(name): f for f, more in ALIASES.items() if f not in self.own for name in [f, *more.split()]}
         self.fields = usual | {_key(name): field for field, name in self.own.items() if name and "," not in name}
+        self.fallbacks = {_key(n): f for f, more in FALLBACKS.items() if f not in self.own for n in more.split()}
+        self.fields = self.fallbacks | self.fields
+        self.fallbacks = {key: f for key, f in self.fallbacks.items() if self.fields[key] == f and f not in self.own}
         self.listed = {
             _key(name): (field, (position,))
             for field, names in self.own.items()
@@ -97,15 +120,25 @@ class Names:
         steps = tuple(int(number) if number else key for key, number in re.findall(r"\{([^}]*)\}|\((\d+)\)", path))
         return field, Place(column, steps, tuple(map(int, re.findall(r"\d+", numbers))))
 
+    def _rank(self, column: str) -> int:
+        """0 for a usual name, and more for a later fallback."""
+        base = _PARTS.fullmatch(_plain(column))[1]  # type: ignore[index]
+        keys = (_key(column), _key(base), _key(base.rstrip("0123456789")))
+        key = next((key for key in keys if key in self.fields), "")
+        return list(self.fallbacks).index(key) + 1 if key in self.fallbacks and keys[0] not in self.listed else 0
+
     def match(self, header: Iterable[str], file: str) -> tuple[dict[str, list[Place]], list[str]]:
         """The columns of each field, and the columns that are of no use."""
         header = list(header)
         check_width(len(header), file)
         found: dict[str, list[Place]] = {}
         taken: dict[Any, str] = {}
-        unused = []
+        unused, ranks = [], {column: self._rank(column) for column in header}
+        best: dict[str | None, int] = {}
+        for column, rank in ranks.items():
+            best[self.field(column)] = min(rank, best.get(self.field(column), rank))
         for column in header:
-            if (hit := self.find(column)) is None:
+            if (hit := self.find(column)) is None or ranks[column] > best[hit[0]]:
                 unused += [] if _INDEX_NAMES.fullmatch(_plain(column).lower()) else [column]
                 continue
             field, place = hit
@@ -123,7 +156,7 @@ class Names:
             taken[field, place.path, place.index] = column
             found[field] += [] if place is first else [place]
         wanted = [*REQUIRED, *(field for field, name in self.own.items() if name)]
-        for field in wanted + ["terminated"] * ("dones" not in found):
+        for field in wanted:
             if field not in found:
                 named = f" named {self.own[field]!r}" if self.own.get(field) else ""
                 raise ValueError(

@@ -1,133 +1,193 @@
 """Reading a log, whole or in chunks."""
 
-import gzip
+import copy
+import itertools
+import os
 import warnings
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias, get_args
 
-import polars as pl
+import numpy as np
 
-from gbe_gym import _checks as checks
-from gbe_gym._files import PathLike
-from gbe_gym.logs import binary, text
-from gbe_gym.logs.cells import Cells
-from gbe_gym.logs.fields import Fields, to_fields
-from gbe_gym.logs.names import Names, Place, listing
-from gbe_gym.logs.ordering import by_episode, completed
-from gbe_gym.logs.sheet import format_of
-from gbe_gym.transitions import FIELDS, Source, Transitions, concatenate
+from gbe_gym.data import batches, checks
+from gbe_gym.data.files import PathLike
+from gbe_gym.data.remarks import Remark, worded
+from gbe_gym.data.transitions import FIELDS, Source, Transitions, columns, concatenate, unchecked
+from gbe_gym.data.types import Ends, Frame, is_frame
+from gbe_gym.data.workers import Map
+from gbe_gym.logs.episodes.blank_tail import without_blank_tail
+from gbe_gym.logs.episodes.chains import Edges, chains, edges_of
+from gbe_gym.logs.episodes.marking import marked
+from gbe_gym.logs.episodes.ordering import in_order
+from gbe_gym.logs.fields import Fields, size
+from gbe_gym.logs.log_file import LogFile
+from gbe_gym.logs.names import Names
+from gbe_gym.logs.survey import Survey, survey
 
-_SHEETS = {
-    "csv": text.csv_sheets,
-    "jsonl": text.jsonl_sheets,
-    "parquet": binary.parquet_sheets,
-    "npz": binary.npz_sheets,
-    "minari": binary.minari_sheets,
-}
-_DAMAGE = (
-    pl.exceptions.PolarsError,
-    zipfile.BadZipFile,
-    gzip.BadGzipFile,
-    zlib.error,
-    EOFError,
-    UnicodeError,
-)
+Sources: TypeAlias = PathLike | Frame | Iterable[PathLike]
 
 
-def read(path: PathLike, columns: Mapping[str, str] | None = None) -> Transitions:
-    """Read a log. The format follows the file's name; a folder, or "minari:ID", is a Minari dataset.
+def read(path: Sources, columns: Mapping[str, str] | None = None, *, ends: Ends | None = None) -> Transitions:
+    """Read a log: a file, whose format follows its name; several, in order; a pandas or polars frame; or a Minari
+    dataset, as a folder or "minari:ID". Whatever is left out, assumed or doubted is reported as a warning.
 
-    `columns` maps fields to the file's own names, such as {"rewards": "r"}. An empty name ignores a field, and
-    "x,y,z" makes a vector of several columns. Whatever is left out or assumed is reported as a warning.
+    Args:
+        columns: maps fields to the file's own names, such as {"rewards": "r"}. An empty name ignores a field, and
+            "x,y,z" makes a vector of several columns.
+        ends: for a log with no end flags. "step": each row is a whole episode. "terminal": each episode id's last
+            row terminates. "limit": episodes, or the file, are only cut off.
     """
-    return concatenate(list(stream(path, columns)))
+    data = concatenate(list(_log(path, columns, ends)))
+    _warn(data._source.remarks)
+    return data
 
 
-def stream(path: PathLike, columns: Mapping[str, str] | None = None) -> Iterator[Transitions]:
+def stream(
+    path: Sources, columns: Mapping[str, str] | None = None, *, ends: Ends | None = None
+) -> Iterator[Transitions]:
     """Like `read`, but yields consecutive chunks, for logs larger than memory."""
-    log = Log(path, columns)
-    yield from log
-    for note in log.notes:
-        warnings.warn(note, stacklevel=3)
+    remarks: list[Remark] = []
+    for chunk in _log(path, columns, ends):
+        remarks += chunk._source.remarks
+        if len(chunk):
+            yield chunk
+    _warn(remarks)
+
+
+def _log(path: Any, columns: Mapping[str, str] | None, ends: Ends | None) -> "Log":
+    several = isinstance(path, Iterable) and not isinstance(path, str | os.PathLike) and not is_frame(path)
+    return Log(list(path) if several else [path], columns, ends)
+
+
+def _warn(remarks: Sequence[Remark]) -> None:
+    for text in worded(remarks, doubts=True) + worded(remarks, doubts=False):
+        warnings.warn(text, stacklevel=3)
 
 
 class Log:
-    """A log that can be read any number of times. After a whole pass, `notes` says what was left out or assumed."""
+    """Files that make one log, which can be read any number of times.
 
-    def __init__(self, path: PathLike, columns: Mapping[str, str] | None = None) -> None:
-        self.name, self.names = str(path), Names(columns)
-        self.notes: list[str] = []
-        self.path, self.format = Path(path), "minari"
-        if not self.name.startswith(binary.MINARI_ID):
-            if not self.path.exists():
-                raise FileNotFoundError(f"{path}: there is no such file.")
-            if not self.path.is_dir():
-                self.format = format_of(self.path)
-            elif not any((self.path / folder / "metadata.json").exists() for folder in ("data", ".")):
-                raise ValueError(f"{path} is a folder, and no Minari dataset. Name the log files in it.")
-        self._here = Path.cwd()
-        self._found: dict[str, list[Place]] = {}
+    The chunks carry the reader's remarks. The last may have no rows, and be there for its remarks alone.
+    """
+
+    def __init__(
+        self, sources: Sequence[Any], columns: Mapping[str, str] | None = None, ends: Ends | None = None
+    ) -> None:
+        if not sources:
+            raise ValueError("No log files were given.")
+        if ends not in (None, *get_args(Ends)):
+            raise ValueError(f'ends must be "step", "terminal" or "limit"; got {ends!r}.')
+        self.columns, self.ends = Names(columns).own, ends
+        self.files = [LogFile(source, number) for number, source in enumerate(sources)]
+        if len(self.files) > 1 and len({os.path.realpath(file.name) for file in self.files}) < len(self.files):
+            raise ValueError("A log file is named twice, which would make the interval too narrow. Name each once.")
+        self._chains: list[Chain] | None = None
 
     def __iter__(self) -> Iterator[Transitions]:
         return self.chunks(lambda share: None)
 
     def chunks(self, progress: Callable[[float], None]) -> Iterator[Transitions]:
-        self.notes, self._found, count = [], {}, 0
-        dropped: list[int] = []
-        for fields in completed(by_episode(self._fields(progress), self.name), dropped):
-            if len(fields["row"]):
-                count += len(fields["row"])
-                yield self._transitions(fields)
+        count = 0
+        for chain in self.shards():
+            for chunk in chain.chunks(lambda done: progress(done / len(self.files))):
+                count += len(chunk)
+                yield chunk
         if not count:
-            raise ValueError(f"{self.name} holds no complete transition, so there is nothing to estimate from.")
-        if dropped:
-            self.notes.append(
-                f"{self.name}, row {dropped[0]}: next_observations is unknown, since no row of the episode follows "
-                f"and it did not terminate. Such rows are left out: {dropped[1]:,} in all. To use them, log it."
+            raise ValueError(
+                f"{self.files[0].name} holds no complete transition, so there is nothing to estimate from."
             )
 
-    def _fields(self, progress: Callable[[float], None]) -> Iterator[Fields]:
-        # A worker process may have another current folder than the one that the path was given in.
-        moved = Path.cwd() != self._here and not self.name.startswith(binary.MINARI_ID)
-        cells = Cells()
-        try:
-            for sheet in _SHEETS[self.format](self._here / self.path if moved else self.path, self.names):
-                found, unused = self.names.match(sheet.columns, self.name)
-                if not self._found:
-                    self._found = found
-                    self._remark(unused)
-                elif changed := sorted((found.keys() ^ self._found.keys()) - {"next_observations"}):
-                    raise ValueError(
-                        f"{self.name}, row {sheet.rows[0]} and on: only some rows have {changed[0]}. Give it to all."
-                    )
-                yield to_fields(sheet, found, cells, self.name)
-                progress(sheet.share)
-        except _DAMAGE as error:
-            cause = str(error).partition("\n")[0]
-            raise ValueError(f"{self.name} is damaged, or is no {self.format} file ({cause}).") from None
+    def shards(self, mapper: Map = itertools.starmap) -> list["Chain"]:
+        """Runs of files that share no episode. Files with other columns than the one before are surveyed anew."""
+        if self._chains is None:
+            found, rest = [], self.files
+            while rest:
+                whole = Chain(rest, self.columns, self.ends)
+                edges = list(mapper(Chain.edges, [(whole.of([file]),) for file in rest])) if len(rest) > 1 else [None]
+                layouts = [None if one is None else batches.layout(one.first) for one in edges]
+                usual = next(filter(None, layouts), None)
+                count = next((n for n, layout in enumerate(layouts) if layout not in (None, usual)), len(rest))
+                alike, edges = rest[:count], edges[:count]
+                found += [whole.of(alike[run.start : run.stop]) for run in chains(edges, whole.survey.conventions)]
+                rest = rest[len(alike) :]
+            self._chains = found
+        return self._chains
 
-    def _remark(self, unused: list[str]) -> None:
-        found = self._found
-        if unused and self.format != "minari":
-            self.notes.append(f"{self.name}: these columns are not used: {listing(unused)}.")
-        if "truncated" not in found and not {"terminated", "dones"} <= found.keys():
-            ending = found.get("terminated", found.get("dones", []))[0].column.strip()
-            self.notes.append(
-                f"{self.name} has no column truncated, so {ending} is taken to mark true terminations and no "
-                "episode to meet a time limit. If any does, add the column."
+
+class Chain:
+    """Files with the same columns, read as if they were one."""
+
+    def __init__(self, files: Sequence[LogFile], columns: Mapping[str, str], ends: Ends | None) -> None:
+        self.files = {file.number: file for file in files}
+        self.survey: Survey = survey(files, columns, ends, self._where)
+
+    def __str__(self) -> str:
+        return next(iter(self.files.values())).name
+
+    def __iter__(self) -> Iterator[Transitions]:
+        return self.chunks(lambda done: None)
+
+    def of(self, files: Sequence[LogFile]) -> "Chain":
+        chain = copy.copy(self)
+        chain.files = {file.number: file for file in files}
+        return chain
+
+    def edges(self) -> Edges | None:
+        return edges_of(self._fields([], lambda done: None), self.survey.conventions)
+
+    def chunks(self, progress: Callable[[float], None]) -> Iterator[Transitions]:
+        conventions, chunk = self.survey.conventions, None
+        remarks = list(conventions.remarks)
+
+        def lose(rows: Fields) -> None:
+            text = (
+                f"{self._where(rows, 0)}: next_observations is unknown, since no row of the episode follows and it did "
+                "not terminate. Such rows are left out: {rows} in all. To use them, log it."
             )
+            remarks.append(Remark("lost", text, size(rows)))
 
-    def _transitions(self, fields: Fields) -> Transitions:
-        source = Source(self.name, fields["row"])
+        for fields in marked(in_order(self._fields(remarks, progress), conventions, self._where), conventions, lose):
+            changes = np.flatnonzero(np.diff(fields["file"])) + 1 if len(self.files) > 1 else np.zeros(0, int)
+            # Rows are named by their file, unless so many files take turns that each would be a chunk.
+            edges = [0, *(changes.tolist() if len(changes) <= 2 * len(self.files) else []), size(fields)]
+            for first, stop in itertools.pairwise(edges):
+                chunk = self._transitions(batches.take(fields, slice(first, stop)), tuple(remarks))
+                remarks.clear()
+                yield chunk
+        if remarks and chunk is not None:
+            yield unchecked(columns(chunk[:0]), Source(chunk._source.name, np.zeros(0, int), remarks=tuple(remarks)))
+
+    def _fields(self, remarks: list[Remark], progress: Callable[[float], None]) -> Iterator[Fields]:
+        def parts(file: LogFile) -> Iterator[Fields]:
+            for part in file.parts(self.survey.columns):
+                remarks.extend(part.sheet.remarks)
+                progress(file.number + part.sheet.share)
+                yield part.fields
+
+        def drop(rows: Fields, count: int) -> None:
+            text = f"{self._where(rows, 0)} and on: {{rows}} rows of zeros, a buffer's unused tail, are left out."
+            remarks.append(Remark("blank tail", text, count))
+
+        for file in self.files.values():
+            yield from without_blank_tail(parts(file), drop)
+
+    def _where(self, fields: Fields, row: int) -> str:
+        return f"{self.files[int(fields['file'][row])].name}, row {fields['row'][row]}"
+
+    def _transitions(self, fields: Fields, remarks: tuple[Remark, ...]) -> Transitions:
+        numbers = fields["file"]
+        name = self.files[int(numbers[0])].name + " or a file beside it" * bool((numbers != numbers[0]).any())
+        source = Source(name, fields["row"], remarks=remarks)
+        for field in self.survey.conventions.scalars:
+            whole = fields[field][:, 0].astype(np.int64)
+            checks.refuse(
+                whole != fields[field][:, 0], fields[field], field, "The rows before hold whole numbers.", source.where
+            )
+            fields[field] = whole
         try:
             return Transitions(**{name: fields.get(name) for name in FIELDS}, _source=source)
         except checks.RowError as error:  # name the column as the file does
             field, _, rest = error.problem.partition(" ")
-            places = self._found.get(field, [])
-            if len(places) != 1 or places[0].column == field:
-                raise
-            raise checks.RowError.about(
-                error.row, f"{places[0].column.strip()} ({field}) {rest}", source.where
-            ) from None
+            taken = self.survey.taken.get(field, [])
+            problem = f"{taken[0]} ({field}) {rest}" if len(taken) == 1 and taken[0] != field else error.problem
+            raise checks.RowError.about(error.row, problem, lambda row: self._where(fields, row)) from None

@@ -1,22 +1,26 @@
 """Recording a log from a loop of the user's own."""
 
 import math
+import time
+from pathlib import Path
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from gbe_gym import _batches as batches
-from gbe_gym import _policy
-from gbe_gym._files import PathLike
 from gbe_gym.collection.rows import Row, own_copy, to_transitions
-from gbe_gym.logs.writer import writable_format, write
-from gbe_gym.transitions import Transitions, concatenate
+from gbe_gym.data import batches, policy_calls
+from gbe_gym.data.files import PathLike
+from gbe_gym.data.transitions import Transitions, columns, concatenate, unchecked
+from gbe_gym.data.types import Policy
+from gbe_gym.logs.reader import Log
+from gbe_gym.logs.spool import Spool
 
 ROWS_AT_ONCE = 1024
+LONGEST_WAIT = 1.0  # seconds that a step is held back, while steps keep coming
 
 
 class Recorder(gym.Wrapper[Any, Any, Any, Any]):
-    """Records every step, and writes the log to `path` on `close()`. Make it the outermost wrapper.
+    """Records every step, and writes the log to `path` as it goes. Make it the outermost wrapper.
 
     Give each action's probability to `step`, or give the policies here, to be asked at each step:
 
@@ -32,16 +36,14 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         env: gym.Env[Any, Any],
         path: PathLike | None = None,
         *,
-        behavior: Any = None,
-        target: Any = None,
+        behavior: Policy | None = None,
+        target: Policy | None = None,
     ) -> None:
         super().__init__(env)
-        if path is not None:
-            writable_format(path)
-        self._path = path
+        self._spool, self._written_at = None if path is None else Spool(Path(path)), time.monotonic()
         self._policies = {
-            "behavior": _policy.checked(behavior, "behavior"),
-            "target": _policy.checked(target, "target"),
+            "behavior": policy_calls.checked(behavior, "behavior"),
+            "target": policy_calls.checked(target, "target"),
         }
         self._parts: list[Transitions] = []
         self._rows: list[Row] = []
@@ -51,10 +53,15 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
 
     @property
     def transitions(self) -> Transitions:
-        """All that has been recorded."""
+        """All that has been recorded. With a path, it is read back from there."""
         if not self._count:
             raise ValueError("No step has been recorded yet.")
-        return concatenate(self._parts + ([self._columns(self._rows)] if self._rows else []))
+        self._flush()
+        if self._spool is None:
+            return concatenate(self._parts)
+        like, found = self._parts[0], columns(concatenate(list(Log([self._spool.path]))))
+        typed = batches.apply(lambda old, new: new.astype(old.dtype).reshape(-1, *old.shape[1:]), columns(like), found)
+        return unchecked(typed, like._source)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -71,7 +78,7 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         for name, policy in self._policies.items():
             field = f"{name}_prob"
             if getattr(row, field) is None and policy is not None:
-                row = row._replace(**{field: _policy.probabilities(policy, name, self._columns([row]))[0]})
+                row = row._replace(**{field: policy_calls.probabilities(policy, name, self._columns([row]))[0]})
             if self._known.get(field, getattr(row, field) is not None) != (getattr(row, field) is not None):
                 raise ValueError(f"row {self._count}: give {field} at every step or at none.")
         self._columns([row])  # a bad probability is refused before the environment moves
@@ -85,8 +92,9 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
 
     def close(self) -> None:
         try:
-            if self._path is not None and self._count:
-                write(self.transitions, self._path)
+            self._flush()
+            if self._spool is not None:
+                self._spool.finish()
         finally:
             super().close()
 
@@ -94,9 +102,19 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         self._known = {field: getattr(row, field) is not None for field in ("behavior_prob", "target_prob")}
         self._rows.append(row)
         self._count += 1
-        if len(self._rows) == ROWS_AT_ONCE:
-            self._parts.append(self._columns(self._rows))
-            self._rows = []
+        if len(self._rows) >= ROWS_AT_ONCE or (self._spool and time.monotonic() > self._written_at + LONGEST_WAIT):
+            self._flush()
+
+    def _flush(self) -> None:
+        """With a path only the first row stays in memory, to show the types."""
+        if self._rows:
+            part = self._columns(self._rows)
+            if self._spool is None:
+                self._parts.append(part)
+            else:
+                self._spool.add(part)
+                self._parts = self._parts or [concatenate([part[:1]])]
+            self._rows, self._written_at = [], time.monotonic()
 
     def _columns(self, rows: list[Row]) -> Transitions:
         first = self._count - len(rows) if rows is self._rows else self._count

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gbe_gym.logs.text import open_text
+from gbe_gym.logs.formats.text import open_text
 
 
 def read_table(path: Path) -> np.ndarray:

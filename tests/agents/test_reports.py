@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gbe_agents import Bounded, Constant, GBEAgent, evaluate, rank
+from gbe_agents import LSTD, Bounded, Constant, GBEAgent, evaluate, rank
 from gbe_gym import Transitions, collect
 from gbe_gym.features import OneHot
 from gbe_gym.policies import EpsilonGreedy, Fixed, Gaussian
@@ -124,7 +124,7 @@ def test_images_ask_for_a_feature_function():
 
 def test_a_deterministic_target_over_continuous_actions_is_told_how_to_smooth():
     with pytest.raises(ValueError, match="Gaussian"):
-        evaluate(stock_log("Pendulum"), gamma=0.99, target=swing_up)
+        evaluate(stock_log("Pendulum"), gamma=0.99, target=swing_up, method=LSTD())
     with pytest.raises(ValueError, match="Gaussian"):
         collect(gym.make("Pendulum-v1"), 10, target=swing_up, behavior=Gaussian(swing_up, 1))
 
@@ -157,7 +157,8 @@ def test_data_that_move_away_from_the_first_rows():
     data = stock_log("CartPole")[:12_000]
     shift = 50.0 * (np.cumsum(data.episode_starts) > 150)[:, None]
     moved = replace(data, observations=data.observations + shift, next_observations=data.next_observations + shift)
-    assert warned(evaluate(moved, gamma=0.99), "fitted to the first rows")
+    assert warned(evaluate(iter([moved]), gamma=0.99), "fitted to the first rows")
+    assert not warned(evaluate(moved, gamma=0.99), "fitted to the first rows")
 
 
 def test_a_value_that_the_rewards_do_not_allow():

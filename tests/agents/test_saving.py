@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gbe_agents import LSTD, TDRC, Bounded, GBEAgent, GTDb
-from gbe_agents.stream import saving
+from gbe_agents.linear.saving import schema
 from gbe_gym import logs
 from tests.support import (
     FEATURES,
@@ -57,7 +57,7 @@ def test_a_loaded_agent_learns_on_from_fresh_steps(env_id, tmp_path):
     assert loaded.report().to_dict() == agent.report().to_dict()
     assert GBEAgent.load(tmp_path / "agent.gbe").report().value == agent.report().value
     loaded.learn(5000)
-    visits = [one._estimator.run.tally.vectors[1] for one in (loaded, agent)]
+    visits = [one._estimator.run.statistics.vectors[1] for one in (loaded, agent)]
     assert not np.allclose(visits[0], 2 * visits[1])  # as a replay of the seed would give
 
 
@@ -93,12 +93,12 @@ def test_damage_is_noticed_or_harmless(tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "agent.gbe", "w") as archive:
-        archive.writestr("agent.json", json.dumps({"format": saving.FORMAT, "version": saving.VERSION + 1}))
+        archive.writestr("agent.json", json.dumps({"format": schema.FORMAT, "version": schema.VERSION + 1}))
     with pytest.raises(ValueError, match="newer gbe-gym"):
         GBEAgent.load(tmp_path / "agent.gbe")
 
 
-@pytest.mark.parametrize("version", range(1, saving.VERSION + 1))
+@pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
 def test_files_of_every_released_version_open_and_resume(version):
     """tests/data/README.md says how these were made."""
     folder = DATA / f"v{version}"

@@ -11,7 +11,9 @@ import pytest
 from minari.data_collector import EpisodeBuffer
 
 from gbe_gym import collect, logs
-from gbe_gym.logs import ordering, sheet, text
+from gbe_gym.logs import sheet
+from gbe_gym.logs.episodes import ordering
+from gbe_gym.logs.formats import text
 from gbe_gym.policies import Fixed
 from tests.support import assert_same_data, own_log, stock_log
 

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gbe_agents import evaluate, evaluate_logs
+from gbe_agents import TreeBackup, evaluate, evaluate_logs
 from gbe_gym import collect, logs
 from gbe_gym.logs.table import read_table
 from scripts.stock import PROBLEMS
@@ -142,11 +142,14 @@ def test_a_wrong_or_missing_next_observation_after_a_termination_does_no_harm(tm
     assert logs.read(tmp_path / "run.csv").terminated.tolist() == [False, True]
 
 
-def test_a_log_without_behavior_probabilities_falls_back_to_tree_backup(tmp_path):
+def test_a_log_without_behavior_probabilities(tmp_path):
     lake, path = PROBLEMS["FrozenLake"](), tmp_path / "run.parquet"
     logs.write(replace(stock_log("FrozenLake"), behavior_probs=None), path)
-    report = evaluate_logs(path, gamma=0.99, target=lake.target)
-    assert report.interval[0] < lake.true_value() < report.interval[1]
-    assert "Tree Backup" in report.warnings[0]
+    for settings in ({}, {"target": lake.target}, {"target": lake.target, "trace": TreeBackup()}):
+        report = evaluate_logs(path, gamma=0.99, **settings)
+        assert report.interval[0] < lake.true_value() < report.interval[1]
+        assert not report.warnings
+        assert ("estimated by counting" in report.notes[0]) == ("trace" not in settings)
+    logs.write(replace(stock_log("Pendulum", 450), behavior_probs=None), path)
     with pytest.raises(ValueError, match=r"run\.parquet: there are no behavior_probs.*--target"):
         evaluate_logs(path, gamma=0.99)

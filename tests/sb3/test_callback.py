@@ -18,8 +18,8 @@ from gbe_agents import evaluate
 from gbe_agents.cli import main
 from gbe_agents.sb3 import OffPolicyEvalCallback, SB3Policy, hidden_features
 from gbe_gym import collect
+from gbe_gym.data.transitions import concatenate
 from gbe_gym.policies import Fixed, Gaussian
-from gbe_gym.transitions import concatenate
 from scripts.stock import PROBLEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Off-policy evaluation")

@@ -11,6 +11,8 @@ import typer
 from gbe_agents.cli.collect import collect
 from gbe_agents.cli.compare import compare
 from gbe_agents.cli.evaluate import evaluate
+from gbe_agents.cli.inspect import inspect
+from gbe_agents.cli.rank import rank
 
 MISTAKES = (ValueError, TypeError, OSError, ImportError, ArithmeticError, MemoryError, gymnasium.error.Error)
 
@@ -20,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (evaluate, compare, collect):
+for _command in (inspect, evaluate, rank, compare, collect):
     app.command()(_command)
 
 

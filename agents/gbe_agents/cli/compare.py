@@ -13,8 +13,8 @@ import typer
 import gbe_gym
 from gbe_agents.agent import GBEAgent
 from gbe_agents.cli import options
-from gbe_agents.report import Report, wrapped
-from gbe_gym.transitions import Transitions, columns, unchecked
+from gbe_agents.reports.report import Report, wrapped
+from gbe_gym.data.transitions import Transitions, columns, unchecked
 
 DEFAULT_RULES = ["auto", "bound:50", "retrace", "lambda:0", "lambda:1"]
 POINTS = 20  # on each curve
@@ -36,7 +36,7 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Run LSTD under several trace rules on one trajectory; print a table and save a plot."""
-    from gbe_agents.plots import curves_figure, saved
+    from gbe_agents.reports.plots import curves_figure, saved
 
     rules = {text: options.load_rule(text) for text in rule or DEFAULT_RULES}
     with redirect_stdout(sys.stderr), options.make_env(env_id) as env:
@@ -72,7 +72,7 @@ def _curve(agent: GBEAgent, data: Transitions) -> list[Report] | str:
     try:
         for first, stop in pairwise(edges):
             agent.update(data[first:stop])
-            if stop == len(data) or agent._answer().has_value:
+            if stop == len(data) or agent._solution().has_value:
                 reports.append(agent.report())
     except ArithmeticError as error:
         return str(error)

@@ -6,18 +6,18 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import typer
 
+import gbe_gym
+from gbe_agents import evaluation
 from gbe_agents.agent import GBEAgent
-from gbe_agents.board import Board, report_scalars
 from gbe_agents.cli import options
-from gbe_agents.evaluation import evaluate_logs
-from gbe_agents.methods.gradient import TD, TDRC, GTDa, GTDb
-from gbe_agents.methods.lstd import LSTD
-from gbe_agents.report import Report
-from gbe_agents.traces.rules import Bounded
-
-METHODS: dict[str, Any] = {"lstd": LSTD, "gtda": GTDa, "gtdb": GTDb, "tdrc": TDRC, "td": TD}
+from gbe_agents.linear.learners.base import LinearMethod
+from gbe_agents.reports.report import Report
+from gbe_gym.collection.wrappers import InspectedEnv
+from gbe_gym.data import policy_calls
+from gbe_gym.data.transitions import columns, unchecked
 
 
 def evaluate(
@@ -30,59 +30,66 @@ def evaluate(
     target: options.Target = None,
     behavior: options.Behavior = None,
     features: options.Features = None,
-    bound: Annotated[float | None, typer.Option(min=0, help="A fixed bound, in place of the automatic one.")] = None,
-    trace: Annotated[str | None, typer.Option(help="Any trace rule, as for compare --rule.")] = None,
-    method: Annotated[Literal["lstd", "gtda", "gtdb", "tdrc", "td"], typer.Option(case_sensitive=False)] = "lstd",
+    horizon: options.Horizon = None,
+    method: options.MethodName = None,
+    bound: options.Bound = None,
+    trace: options.Trace = None,
     values: Literal["state", "action"] = "state",
-    start: Annotated[Literal["episodes", "visited"], typer.Option(help="The states to average over.")] = "episodes",
-    column: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=THEIRS", help="A log's own name for a field.")
-    ] = None,
-    workers: Annotated[int | None, typer.Option(min=1, help="Processes for many files; one a core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Sum the files on a Dask cluster.")] = None,
+    start: options.Start = "episodes",
+    normalize: options.Normalize = None,
+    deterministic: options.Deterministic = False,
+    column: options.Column = None,
+    ends: options.Ends = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     seed: options.Seed = 0,
-    logdir: Annotated[Path | None, typer.Option(help="Log to this folder for TensorBoard.")] = None,
+    device: options.Device = "cpu",
+    logdir: options.Logdir = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Estimate a policy's value in an environment or from logs, and say how far to trust it."""
-    if bound is not None and trace is not None:
-        raise ValueError("Give --bound or --trace, not both.")
+    model = options.model_settings(normalize, deterministic, target, behavior, features)
     with redirect_stdout(sys.stderr):  # whatever a user's module prints stays out of the result
         settings = {
             "gamma": gamma,
-            "features": options.load_features(features),
-            "trace": Bounded(bound) if bound is not None else options.load_rule(trace) if trace else None,
-            "method": METHODS[method](),
+            "features": options.load_features(features, model["normalize"]),
+            "trace": options.load_trace(bound, trace),
+            "method": options.load_method(method),
             "values": values,
             "seed": seed,
+            "tensorboard_log": logdir,
         }
+        question: dict[str, Any] = {"start": start, "horizon": horizon, "device": device}
         if len(sources) == 1 and not _is_log(sources[0]):
-            _refuse("log files", column=column, workers=workers, scheduler=scheduler)
+            _refuse("log files", column=column, ends=ends, workers=workers, scheduler=scheduler)
             with options.make_env(sources[0]) as env:
-                policies = {
-                    name: options.load_policy(text, name, env)
-                    for name, text in (("target", target), ("behavior", behavior))
-                }
-                agent = GBEAgent(env, **settings, **policies, tensorboard_log=logdir)
-                report = agent.learn(options.step_count(steps, env), progress_bar=sys.stderr.isatty()).report(start)
+                settings["target"] = options.load_policy(target, "target", env, **model)
+                acting = options.load_policy(behavior, "behavior", env, normalize=model["normalize"])
+                report = _in_environment(env, options.step_count(steps, env), acting, settings, question)
         else:
             _refuse("environments", steps=steps, behavior=behavior)
-            report = evaluate_logs(
-                sources,
-                **settings,
-                target=options.load_policy(target, "target"),
-                start=start,
-                columns=_columns(column or []),
-                workers=workers,
-                scheduler=scheduler,
-                progress_bar=sys.stderr.isatty(),
+            data = evaluation.open_logs(
+                sources, options.load_columns(column), ends, workers, scheduler, sys.stderr.isatty()
             )
-            if logdir is not None:
-                _log(report, logdir)
+            settings["target"] = options.load_policy(target, "target", data, **model)
+            report = evaluation.evaluate(data, **settings, **question)
     print(json.dumps(report.to_dict()) if as_json else report)
     if plot is not None:
         report.plot(plot)
+
+
+def _in_environment(env: Any, steps: int, behavior: Any, settings: dict[str, Any], question: dict[str, Any]) -> Report:
+    """The agent learns as it acts, in constant memory. What it cannot answer is collected first."""
+    target, actions = settings["target"], np.array([env.action_space.sample()])
+    has_ratio = target is None or policy_calls.has_ratio(target, actions) or actions.dtype.kind not in "f"
+    if has_ratio and question["horizon"] is None and isinstance(settings["method"], LinearMethod | None):
+        agent = GBEAgent(env, behavior=behavior, **settings)
+        return agent.learn(steps, progress_bar=sys.stderr.isatty()).report(question["start"])
+    data = gbe_gym.collect(env, steps, behavior=behavior, seed=settings["seed"])
+    if settings["gamma"] is not None:
+        data = unchecked(columns(data) | {"discounts": None}, data._source)
+    return evaluation.evaluate(data, **settings | {"target": InspectedEnv(env).policy("target", target)}, **question)
 
 
 def _is_log(source: str) -> bool:
@@ -99,17 +106,3 @@ def _refuse(kind: str, **given: Any) -> None:
     for name, value in given.items():
         if value is not None:
             raise ValueError(f"--{name} is for {kind} only.")
-
-
-def _columns(pairs: list[str]) -> dict[str, str]:
-    for pair in pairs:
-        if "=" not in pair:
-            raise ValueError(f"--column {pair}: write NAME=THEIRS, such as rewards=r.")
-    return {name.strip(): theirs for name, _, theirs in (pair.partition("=") for pair in pairs)}
-
-
-def _log(report: Report, logdir: Path) -> None:
-    board = Board(logdir)
-    board.scalars(report_scalars(report), report.steps)
-    board.figure("estimate/ladder", report.plot(), report.steps)
-    board.close()

@@ -6,14 +6,18 @@ import os
 import sys
 from functools import reduce
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import gymnasium as gym
 import numpy as np
 import typer
 
+from gbe_agents.choice import METHODS
+from gbe_agents.seam.dataset import Dataset
+from gbe_agents.seam.method import Method
 from gbe_agents.traces import rules
-from gbe_gym import _policy
+from gbe_gym.data import policy_calls
+from gbe_gym.data.transitions import is_discrete
 from gbe_gym.policies import Fixed
 
 POLICY_FORMS = "A table (.csv, .json, .npy), module:name, an SB3 model.zip, or 'uniform'."
@@ -39,6 +43,25 @@ Gamma = Annotated[float | None, typer.Option(min=0, max=1, help="The discount.")
 Features = Annotated[str | None, typer.Option(help="module:name of a feature function, or an SB3 model.zip.")]
 Seed = Annotated[int, typer.Option(min=0, help="For the environment, the actions and the default features.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+Horizon = Annotated[int | None, typer.Option(min=1, help="Report the return over an episode's first so many steps.")]
+MethodName = Annotated[str | None, typer.Option(help=f"{', '.join(METHODS)}. By default one is chosen.")]
+Bound = Annotated[float | None, typer.Option(min=0, help="A fixed bound, in place of the automatic one.")]
+Trace = Annotated[str | None, typer.Option(help="Any trace rule, as for compare --rule.")]
+Start = Annotated[Literal["episodes", "visited"], typer.Option(help="The states to average over.")]
+Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Log files, in order, or a Minari dataset.")]
+Column = Annotated[list[str] | None, typer.Option(metavar="NAME=THEIRS", help="A log's own name for a field.")]
+Ends = Annotated[
+    Literal["step", "terminal", "limit"] | None,
+    typer.Option(help="With no end flags: each row is an episode, each id's last row terminates, or all are cut off."),
+]
+Workers = Annotated[int | None, typer.Option(min=1, help="Processes for many files; one a core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Sum the files on a Dask cluster.")]
+Normalize = Annotated[
+    str | None, typer.Option(metavar="FILE", help="The VecNormalize file of an SB3 model, or 'none'.")
+]
+Deterministic = Annotated[bool, typer.Option("--deterministic", help="An SB3 target takes its most likely action.")]
+Device = Annotated[str, typer.Option(help="Where networks are fitted.")]
+Logdir = Annotated[Path | None, typer.Option(help="Log to this folder for TensorBoard.")]
 Plot = Annotated[Path | None, typer.Option(help="Save a picture to this file.")]
 
 
@@ -64,30 +87,65 @@ def load_rule(text: str) -> rules.Rule:
         raise ValueError(f"{text!r} has the wrong number of settings. Write {RULE_FORMS}.") from None
 
 
-def load_features(text: str | None) -> Any:
+def load_trace(bound: float | None, trace: str | None) -> rules.Rule | None:
+    if bound is not None and trace is not None:
+        raise ValueError("Give --bound or --trace, not both.")
+    return rules.Bounded(bound) if bound is not None else load_rule(trace) if trace else None
+
+
+def load_method(text: str | None) -> Method | None:
+    if text is not None and text.lower() not in METHODS:
+        raise ValueError(f"--method {text}: there is no such method. Choose from {', '.join(METHODS)}.")
+    return None if text is None else METHODS[text.lower()]()
+
+
+def load_columns(pairs: list[str] | None) -> dict[str, str]:
+    for pair in pairs or []:
+        if "=" not in pair:
+            raise ValueError(f"--column {pair}: write NAME=THEIRS, such as rewards=r.")
+    return {name.strip(): theirs for name, _, theirs in (pair.partition("=") for pair in pairs or [])}
+
+
+def model_settings(normalize: str | None, deterministic: bool, *texts: str | None) -> dict[str, Any]:
+    """The keywords of `SB3Policy`, for the options `texts` that name a model."""
+    if (normalize or deterministic) and not any(text and text.lower().endswith(".zip") for text in texts):
+        raise ValueError("--normalize and --deterministic are for an SB3 model.zip, and none is given.")
+    return {"normalize": False if normalize == "none" else normalize, "deterministic": deterministic}
+
+
+def load_features(text: str | None, normalize: Any = None) -> Any:
     if text is not None and text.endswith(".zip"):
-        return importlib.import_module("gbe_agents.sb3").hidden_features(text)
+        return importlib.import_module("gbe_agents.sb3").hidden_features(text, normalize=normalize)
     return None if text is None else _named(text)
 
 
-def load_policy(text: str | None, name: str, env: Any = None) -> Any:
+def load_policy(text: str | None, name: str, setting: Any = None, **model: Any) -> Any:
+    """`setting` is the environment or the data that the policy is for."""
     if text is None:
         return None
     if text == "uniform":
-        if env is None or not isinstance(env.action_space, gym.spaces.Discrete):
-            raise ValueError(f"--{name} uniform needs an environment with discrete actions.")
-        return Fixed(np.full(env.action_space.n, 1 / env.action_space.n))
+        count = _count_actions(setting)
+        if count is None:
+            raise ValueError(f"--{name} uniform needs discrete actions.")
+        return Fixed(np.full(count, 1 / count))
     path = Path(text)
     if not path.is_file():
         if ":" not in text:
             raise FileNotFoundError(f"--{name} {text}: there is no such file. {POLICY_FORMS}")
         return _named(text)
     if path.suffix.lower() == ".zip":
-        return importlib.import_module("gbe_agents.sb3").SB3Policy(path)
+        return importlib.import_module("gbe_agents.sb3").SB3Policy(path, **model)
     try:
-        return _policy.checked(_table(path), name)
+        return policy_calls.checked(_table(path), name)
     except (ValueError, EOFError) as error:
         raise ValueError(str(error) if str(error).startswith(text) else f"{text}: {error}") from None
+
+
+def _count_actions(setting: Any) -> int | None:
+    """A log's actions are taken to run from 0 to the highest in it."""
+    if isinstance(setting, Dataset):
+        return max(int(chunk.actions.max()) for chunk in setting) + 1 if is_discrete(setting.first.actions) else None
+    return int(setting.action_space.n) if isinstance(setting.action_space, gym.spaces.Discrete) else None
 
 
 def _table(path: Path) -> Any:

@@ -1,75 +1,127 @@
-"""What a training algorithm did at a step, and with what probability."""
+"""What a training algorithm did at a step, and with what probability, where that can be known."""
 
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
-from gbe_agents.sb3.densities import log_density, squashed
+from gbe_agents.sb3.densities import log_density, normal_of, squashed
+from gbe_agents.sb3.loading import refuse_unfit
 
-
-def refuse_unknown_behavior(model: Any) -> None:
-    """Raise an error, with the reason, unless the probability of each action can be known."""
-    name, reason = type(model).__name__, None
-    base = next((kind for kind in (PPO, A2C, DQN, SAC) if isinstance(model, kind)), None)
-    acting = ("collect_rollouts", "_sample_action", "predict")
-    if isinstance(model, TD3):
-        reason = f"{name} acts deterministically, so its actions have no density. Use SAC or PPO."
-    elif base is None or any(getattr(type(model), m, None) is not getattr(base, m, None) for m in acting):
-        reason = f"it is not known how {name} chooses its actions. Use PPO, A2C, DQN or SAC."
-    elif getattr(model, "action_noise", None) is not None:
-        reason = "action_noise is added after the policy acts, which makes its density wrong. Remove it."
-    elif model.use_sde and model.sde_sample_freq != 1:
-        reason = "gSDE noise is correlated between steps. Set sde_sample_freq=1, or use_sde=False."
-    elif getattr(model.action_space, "start", np.zeros(1)).any():
-        reason = "SB3 numbers actions from 0, but this action space does not start there. Shift it with a wrapper."
-    if reason:
-        raise ValueError(f"The behavior's probabilities cannot be known: {reason}")
+SATURATED = 9.0  # where a float32 tanh reaches 1
 
 
-def last_actions(model: Any, step: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The actions of the step just taken, and their probabilities. `step` holds the algorithm's local variables.
+class Behavior:
+    """Reads a step from the algorithm's local variables. Continuous actions are in the environment's units.
 
-    Continuous actions are in the environment's units. Those of PPO and A2C are as drawn, before clipping.
+    `known` says whether they have probabilities. If so, those of PPO and A2C are as drawn, before clipping.
     """
-    space = model.action_space
-    actions = np.array(step["actions"], dtype=None if isinstance(space, spaces.Box) else np.int64)
-    if isinstance(model, OnPolicyAlgorithm):
-        if not model.policy.squash_output:
-            return actions, np.exp(step["log_probs"].tolist())
-        return _squashed_actions(model.policy.action_dist, space)
-    warming_up = model.num_timesteps - len(actions) < step["learning_starts"]
-    if isinstance(model, DQN):
-        # The rate is updated after the callbacks run, so it is still the one that the step used.
-        epsilon = 1.0 if warming_up else model.exploration_rate
-        probs = np.full(len(actions), epsilon / space.n)
-        if epsilon < 1:
-            probs += (1 - epsilon) * (actions == _greedy_actions(model.policy, model._last_obs))
-        return actions, probs
-    if warming_up and not (model.use_sde and model.use_sde_at_warmup):
-        return actions, np.full(len(actions), 1 / np.prod(space.high - space.low, dtype=np.float64))
-    return _squashed_actions(model.actor.action_dist, space)
+
+    def __init__(self, model: Any) -> None:
+        refuse_unfit(type(model.policy))
+        if not isinstance(model, OnPolicyAlgorithm | OffPolicyAlgorithm):
+            raise ValueError(
+                f"{type(model).__name__} does not show its steps to a callback, so they cannot be recorded."
+            )
+        if np.any(getattr(model.action_space, "start", 0)):
+            raise ValueError("SB3 numbers actions from 0, but this action space does not start there. Shift it.")
+        self.model, self.space, self.on_policy = model, model.action_space, isinstance(model, OnPolicyAlgorithm)
+        self.known, self.box = _has_probabilities(model), isinstance(model.action_space, spaces.Box)
+        self.squashes = model.policy.squash_output
+        self.greedy = _greedy_actions(model.policy) if not (self.on_policy or self.box) else None
+
+    def last_actions(self, step: dict[str, Any]) -> tuple[np.ndarray, Any]:
+        """The actions, and the logarithms of their probabilities."""
+        model = self.model
+        if not self.known:
+            return np.array(step.get("clipped_actions", step["actions"])), 0.0
+        actions = step["actions"].copy()
+        if self.on_policy:
+            if self.squashes:
+                return self._squashed(model.policy.action_dist, actions)
+            return actions, tuple(step["log_probs"].tolist())
+        warming_up = model.num_timesteps - len(actions) < step["learning_starts"]
+        if self.greedy is not None:
+            # The rate is updated after the callbacks run, so it is still the one that the step used.
+            epsilon = 1.0 if warming_up else model.exploration_rate
+            best = actions if epsilon == 1 else self.greedy(model._last_obs)
+            return actions, np.log(epsilon / self.space.n + (1 - epsilon) * (actions == best))
+        if warming_up and not (model.use_sde and model.use_sde_at_warmup):
+            return actions, np.full(len(actions), -np.log(self.space.high - self.space.low, dtype=np.float64).sum())
+        return self._squashed(model.actor.action_dist, step["buffer_actions"])
+
+    def _squashed(self, distribution: Any, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the draw before the tanh, since a float32 action near the box's edge no longer tells it.
+
+        The policy still holds that draw, unless another callback has used the policy since.
+        """
+        unit, policy, normal = (
+            unit.reshape(len(unit), -1).astype(np.float64),
+            self.model.policy,
+            distribution.distribution,
+        )
+        with torch.no_grad():
+            if hasattr(distribution, "gaussian_actions"):
+                before = distribution.gaussian_actions
+            else:
+                before = normal.mean + distribution.get_noise(distribution._latent_sde)
+            before, mean, std = (tensor.cpu().double().numpy() for tensor in (before, normal.mean, normal.stddev))
+            held = before.shape == unit.shape and np.abs(np.tanh(before) - unit).max() < 1e-6
+            if not held or np.abs(unit).min() > 0.999:
+                both = normal_of(policy, policy.obs_to_tensor(self.model._last_obs)[0]).cpu().double().numpy()
+                if not (held and np.allclose(both[:, 0], mean, rtol=1e-5)):
+                    mean, std, edge = both[:, 0], both[:, 1], np.abs(unit) >= 1
+                    before = np.where(edge, unit * np.maximum(unit * mean, SATURATED), np.arctanh(unit * ~edge))
+        actions = squashed(before, self.space)
+        return actions.reshape(-1, *self.space.shape), log_density(mean, std, actions, self.space, squashes=True)
 
 
-def _greedy_actions(policy: Any, observations: Any) -> np.ndarray:
-    """As `predict`, which spends most of its time on setting a mode that collecting has set already."""
-    if policy.training:
-        policy.set_training_mode(False)
-    with torch.no_grad():
-        return policy._predict(policy.obs_to_tensor(observations)[0], deterministic=True).cpu().numpy()
+def _has_probabilities(model: Any) -> bool:
+    """Not with added noise, nor with noise that lasts over steps, nor where a subclass acts in a way of its own."""
+    contrib = sys.modules.get("sb3_contrib")
+    kinds = [PPO, A2C, DQN, SAC, *(getattr(contrib, n) for n in ("TRPO", "QRDQN", "TQC") if contrib is not None)]
+    base = next((kind for kind in kinds if isinstance(model, kind)), None)
+    acting = ("collect_rollouts", "_sample_action", "predict")
+    if base is None or any(getattr(type(model), name, None) is not getattr(base, name, None) for name in acting):
+        return False
+    return getattr(model, "action_noise", None) is None and not (model.use_sde and model.sde_sample_freq != 1)
 
 
-def _squashed_actions(distribution: Any, space: Any) -> tuple[np.ndarray, np.ndarray]:
-    """From the draw before the tanh, since a float32 action near the box's edge no longer tells it."""
-    normal = distribution.distribution
-    with torch.no_grad():
-        if hasattr(distribution, "gaussian_actions"):
-            before = distribution.gaussian_actions
-        else:
-            before = normal.mean + distribution.get_noise(distribution._latent_sde)
-        before, mean, std = (tensor.cpu().double().numpy() for tensor in (before, normal.mean, normal.stddev))
-    actions = squashed(before, space)
-    return actions.reshape(-1, *space.shape), np.exp(log_density(mean, std, actions, space, squashes=True))
+def _greedy_actions(policy: Any) -> Callable[[Any], np.ndarray]:
+    """A plain network on the CPU is run by NumPy, on views of its live weights, at a tenth of torch's overhead."""
+
+    def by_torch(observations: Any) -> np.ndarray:
+        if policy.training:
+            policy.set_training_mode(False)
+        with torch.no_grad():
+            return policy._predict(policy.obs_to_tensor(observations)[0], deterministic=True).cpu().numpy()
+
+    network, space = getattr(policy, "q_net", None), policy.observation_space
+    if network is None or type(network).__module__ != "stable_baselines3.dqn.policies" or policy.device.type != "cpu":
+        return by_torch
+    layers = list(network.q_net)
+    plain = [type(layer) for layer in layers] == [torch.nn.Linear, torch.nn.ReLU] * (len(layers) // 2) + [
+        torch.nn.Linear
+    ]
+    if not (
+        plain
+        and type(network.features_extractor) is FlattenExtractor
+        and isinstance(space, spaces.Box)
+        and len(space.shape) == 1
+    ):
+        return by_torch
+    *hidden, last = [(layer.weight.detach().numpy().T, layer.bias.detach().numpy()) for layer in layers[::2]]
+
+    def by_numpy(values: Any) -> np.ndarray:
+        for weights, bias in hidden:
+            values = np.maximum(values @ weights + bias, 0)
+        return (values @ last[0] + last[1]).argmax(axis=1)
+
+    return by_numpy

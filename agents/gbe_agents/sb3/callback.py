@@ -2,46 +2,50 @@
 
 import re
 import warnings
-from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, EventCallback
 
-from gbe_agents.answer import Answer
-from gbe_agents.environment import make_task
-from gbe_agents.report import Report
-from gbe_agents.sb3.behavior import refuse_unknown_behavior
-from gbe_agents.sb3.frozen import random_state_kept
-from gbe_agents.sb3.policy import DETERMINISTIC, SB3Policy
-from gbe_agents.sb3.recording import Recording
-from gbe_agents.stream.estimator import Estimator
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
-from gbe_gym import _policy
+from gbe_agents.linear.learners.base import LinearMethod
+from gbe_agents.reports.report import Report
+from gbe_agents.sb3.evaluators import Streamed, Windowed
+from gbe_agents.sb3.images import as_raw
+from gbe_agents.sb3.policy import SB3Policy
+from gbe_agents.sb3.recording import EVERY_STEP, Recording
+from gbe_agents.seam.dataset import Dataset
+from gbe_agents.seam.method import Method
+from gbe_agents.seam.question import Question
 from gbe_gym.collection.runners import check_policy
+from gbe_gym.data import batches, checks, policy_calls
+from gbe_gym.data.randomness import random_state_kept
+from gbe_gym.data.transitions import Source, Transitions, concatenate
+from gbe_gym.data.types import Discount, FeatureMap, Policy
 from gbe_gym.features.defaults import refuse_images
-from gbe_gym.transitions import Transitions, concatenate
 
-GREEDY = "greedy"
+Target: TypeAlias = Policy | BaseAlgorithm | Literal["greedy"]
+
 ROWS_AT_ONCE = 4096
 LONGEST_KEY = 20  # of a name in a logger's key; the console fails on two keys that shorten to the same text
 
 
 class OffPolicyEvalCallback(BaseCallback):
-    """Log what other policies are worth, from the training data alone. Works with DQN, PPO, A2C and SAC.
+    """Log what other policies are worth, from the training data alone.
 
     Args:
         target: a policy, "greedy" for the model's current greedy policy, or a dict of those by name.
-        gamma: the discount; by default the model's.
+        gamma: the discount; by default the model's, or 1 under a horizon.
         features: a function of raw observations; by default chosen from the first steps.
         eval_freq: the steps between reports, over all environments. There is also one when training ends.
         keep_transitions: keep all the data, in `transitions`.
-        window: how many recent steps "greedy" is judged on.
+        window: how many recent steps "greedy" is judged on, as is any target that needs a network.
+        horizon: report the return over an episode's first so many steps.
+        method: as for `evaluate`.
 
     Attributes:
         reports: the latest `Report` by name. A single target is named "target".
@@ -49,13 +53,15 @@ class OffPolicyEvalCallback(BaseCallback):
 
     def __init__(
         self,
-        target: Any,
+        target: Target | Mapping[str, Target],
         *,
-        gamma: Any = None,
-        features: Any = None,
+        gamma: Discount | None = None,
+        features: FeatureMap | None = None,
         eval_freq: int = 10_000,
         keep_transitions: bool = False,
         window: int = 20_000,
+        horizon: int | None = None,
+        method: Method | None = None,
     ) -> None:
         super().__init__()
         checks.setting(eval_freq, "eval_freq", 1)
@@ -63,12 +69,14 @@ class OffPolicyEvalCallback(BaseCallback):
         targets = dict(target) if isinstance(target, Mapping) else {"target": target}
         if not targets or any(policy is None for policy in targets.values()):
             raise ValueError('target must be a policy, "greedy", or a dict of those by name.')
-        self._targets = {name: _as_policy(policy) for name, policy in targets.items()}
-        self._gamma, self._features, self._eval_freq, self._window = gamma, features, eval_freq, window
+        if not isinstance(method, Method | None):
+            raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
+        policies = {name: _as_policy(policy) for name, policy in targets.items()}
+        self._question = Question(targets=policies, gamma=gamma, horizon=horizon, features=features)
+        self._method, self._eval_freq, self._window = method, eval_freq, int(window)
         self.reports: dict[str, Report] = {}
-        self._estimators: dict[str, Estimator] = {}
+        self._evaluators: list[Streamed | Windowed] = []
         self._kept: dict[int, list[Transitions]] | None = {} if keep_transitions else None
-        self._recent: deque[tuple[int, Transitions]] = deque()
         self._said: set[tuple[str, str]] = set()
         self._recording: Recording | None = None
         self._since_report = self._reported_at = 0
@@ -83,7 +91,8 @@ class OffPolicyEvalCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         model: Any = self.model
-        refuse_unknown_behavior(model)
+        if isinstance(self.parent, EventCallback):
+            raise ValueError(EVERY_STEP)
         self._learn()  # what an interrupted learn() left behind
         # A new learn() resets the environments with no `done` in between, unless told to carry on.
         was_reset = self.locals.get("reset_num_timesteps", True) or not model.num_timesteps
@@ -91,16 +100,51 @@ class OffPolicyEvalCallback(BaseCallback):
         if not was_reset and self._recording is not None and len(self._recording.starting) == model.n_envs:
             starting = self._recording.starting
         recording = Recording(model, starting)
-        if self._features is None:
-            refuse_images([leaf.shape[1:] for leaf in batches.leaves(recording.observations)])
-        for name, policy in self._targets.items():
-            if policy is GREEDY and isinstance(model.action_space, spaces.Box):
-                raise ValueError(f'"greedy" cannot be evaluated here. {DETERMINISTIC}')
-            if policy is not GREEDY:
-                with random_state_kept():
-                    check_policy(policy, "target", model.observation_space, model.action_space, recording.observations)
-            self._estimators.setdefault(name, self._estimator(None if policy is GREEDY else policy))
+        with random_state_kept():
+            self._evaluators = self._evaluators or self._plan(recording)
         self._recording = recording
+
+    def _plan(self, recording: Recording) -> list[Streamed | Windowed]:
+        """Try the targets on the first observations, and refuse now what could never be reported."""
+        model: Any = self.model
+        question, method, now = self._question, self._method, as_raw(recording.observations, model.env)
+        if question.features is None:
+            refuse_images(batches.shapes(now))
+        gamma = model.gamma if question.gamma is None and question.horizon is None else question.gamma
+        question = replace(question, gamma=gamma, device=str(model.device))
+        count, space = model.n_envs, model.action_space
+        ones, actions = np.ones(count), np.zeros((count, *space.shape), float if isinstance(space, spaces.Box) else int)
+        example = Transitions(now, actions, ones, now, ones, 0 * ones, ones if recording.behavior.known else None, None)
+        tables = isinstance(model.observation_space, spaces.Discrete) and isinstance(space, spaces.Discrete)
+        evaluators: list[Streamed | Windowed] = []
+        shared = {}
+        for name, target in question.targets.items():
+            policy, alone = self._current(target), replace(question, targets={name: target}, memory={})
+            if has_ratio := policy_calls.has_ratio(policy, example.actions) or not isinstance(space, spaces.Box):
+                check_policy(policy, "target", model.observation_space, space, now)
+            else:
+                policy_calls.draw_actions(policy, "target", now, actions, Source(), np.random.default_rng(0))
+            refusal = method and method._refusal(Dataset(example), replace(alone, targets={name: policy}))
+            if refusal and not (
+                question.horizon and not (batches.flatten(now) % 1).any() and isinstance(method, LinearMethod)
+            ):
+                raise ValueError(refusal)
+            linear = isinstance(method, LinearMethod | None) and has_ratio and recording.behavior.known
+            if (
+                linear
+                and target is not _greedy
+                and (question.horizon is None or (tables and question.features is None))
+            ):
+                evaluators.append(Streamed(name, alone, method if isinstance(method, LinearMethod) else None))
+            elif linear and question.horizon is None:
+                evaluators.append(Windowed(alone, method, self._window, self._current))
+            else:
+                shared[name] = target
+        together = Windowed(replace(question, targets=shared), method, self._window, self._current)
+        return evaluators + [together] * bool(shared)
+
+    def _current(self, target: Any) -> Any:
+        return SB3Policy(self.model, deterministic=True) if target is _greedy else target
 
     def _on_step(self) -> bool:
         recording = self._recording
@@ -129,11 +173,6 @@ class OffPolicyEvalCallback(BaseCallback):
             with self._guarded(""):
                 self.logger.dump(self._reported_at)
 
-    def _estimator(self, policy: Any) -> Estimator:
-        gamma = self.model.gamma if self._gamma is None else self._gamma  # type: ignore[attr-defined]
-        settings = {"features": self._features, "gamma": gamma, "behavior": None, "true_values": None}
-        return Estimator(make_task(None, "state", None, target=policy, **settings), None, None, 0)
-
     def _learn(self) -> None:
         """Pass the recorded rows on."""
         parts: dict[int, Transitions] = {}
@@ -142,18 +181,9 @@ class OffPolicyEvalCallback(BaseCallback):
         for lane, data in parts.items():
             if self._kept is not None:
                 self._kept.setdefault(lane, []).append(data)
-            if any(policy is GREEDY for policy in self._targets.values()):
-                self._recent.append((lane, data))
-        excess = sum(len(data) for _, data in self._recent) - int(self._window)
-        while excess > 0:
-            lane, oldest = self._recent.popleft()
-            if len(oldest) > excess:
-                self._recent.appendleft((lane, oldest[excess:]))
-            excess -= len(oldest)
-        for name, policy in self._targets.items():
-            if policy is not GREEDY and parts:
-                with self._guarded(name):
-                    self._estimators[name].update(parts.items())
+        for evaluator in self._evaluators if parts else ():
+            with self._guarded(", ".join(map(str, evaluator.names))):
+                evaluator.add(parts)
 
     def _report(self) -> None:
         self._learn()
@@ -165,25 +195,22 @@ class OffPolicyEvalCallback(BaseCallback):
             )
         self._flush_log()
         self._reported_at = self.num_timesteps
-        for number, (name, policy) in enumerate(self._targets.items()):
-            with self._guarded(name):
-                estimator = self._estimators[name]
-                if policy is GREEDY:
-                    estimator = self._estimator(SB3Policy(self.model, deterministic=True))
-                    estimator.update(self._recent)
-                report = self.reports[name] = Answer(estimator.current(), estimator.task).report()
-                label = str(name) if len(str(name)) <= LONGEST_KEY else f"{str(name)[: LONGEST_KEY - 4]}~{number}"
-                low, high = report.interval or (None, None)
-                for key, value in {
-                    "value": report.value,
-                    "low": low,
-                    "high": high,
-                    "bound": report.bound,
-                }.items():
-                    if value is not None and np.isfinite(value):
-                        self.logger.record(f"off_policy/{label}/{key}", float(value))
-                for warning in report.warnings:
-                    self._say(name, warning)
+        for evaluator in self._evaluators:
+            with self._guarded(", ".join(map(str, evaluator.names))):
+                for name, report in evaluator.reports().items():
+                    self.reports[name] = report
+                    self._record(name, report)
+        self.reports = {name: self.reports[name] for name in self._question.targets if name in self.reports}
+
+    def _record(self, name: str, report: Report) -> None:
+        number = list(self._question.targets).index(name)
+        label = str(name) if len(str(name)) <= LONGEST_KEY else f"{str(name)[: LONGEST_KEY - 4]}~{number}"
+        low, high = report.interval or (None, None)
+        for key, value in {"value": report.value, "low": low, "high": high, "bound": report.bound}.items():
+            if value is not None and np.isfinite(value):
+                self.logger.record(f"off_policy/{label}/{key}", float(value))
+        for warning in report.warnings:
+            self._say(name, warning)
 
     @contextmanager
     def _guarded(self, name: str) -> Iterator[None]:
@@ -206,9 +233,14 @@ class OffPolicyEvalCallback(BaseCallback):
                 self.logger.warn(message)
 
 
+def _greedy(observations: Any) -> Any:
+    """Stands for the model's current greedy policy, which takes its place at each report."""
+    raise NotImplementedError
+
+
 def _as_policy(policy: Any) -> Any:
     if isinstance(policy, str):
-        if policy != GREEDY:
+        if policy != "greedy":
             raise ValueError(f'The only named target is "greedy"; got {policy!r}. For a file, use SB3Policy(path).')
-        return GREEDY
-    return SB3Policy(policy) if isinstance(policy, BaseAlgorithm) else _policy.checked(policy, "target")
+        return _greedy
+    return SB3Policy(policy) if isinstance(policy, BaseAlgorithm) else policy_calls.checked(policy, "target")

@@ -32,7 +32,7 @@ def log_density(mean: np.ndarray, std: np.ndarray, actions: np.ndarray, space: A
         low, high = space.low.astype(np.float64).ravel(), space.high.astype(np.float64).ravel()
         unit = (actions - (high + low) / 2) / ((high - low) / 2)
         before = np.arctanh(np.clip(unit, -EDGE, EDGE))
-        stretch = np.log((high - low) / 2) + 2 * (math.log(2) - np.logaddexp(before, -before))
-        jacobian = np.where(np.abs(unit) > 1 + 1e-6, np.inf, stretch)
+        traced = np.log((high - low) / 2) + 2 * (math.log(2) - np.logaddexp(before, -before))
+        jacobian = np.where(np.abs(unit) > 1 + 1e-6, np.inf, traced)
     logs = -0.5 * ((before - mean) / std) ** 2 - np.log(std) - 0.5 * math.log(2 * math.pi) - jacobian
     return logs.sum(axis=1)

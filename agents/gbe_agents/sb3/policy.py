@@ -6,14 +6,12 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.vec_env import VecNormalize
-from stable_baselines3.dqn.policies import DQNPolicy
 from stable_baselines3.td3.policies import TD3Policy
 
 from gbe_agents.sb3.densities import log_density, normal_of, squashed
-from gbe_agents.sb3.frozen import Frozen
-from gbe_gym import _batches as batches
-from gbe_gym import _checks as checks
+from gbe_agents.sb3.frozen import Frozen, Model, Normalize
+from gbe_gym.data import batches, checks
+from gbe_gym.data.types import FeatureMap
 
 DETERMINISTIC = (
     "A deterministic policy over continuous actions has no importance ratio. Smooth it with "
@@ -28,28 +26,35 @@ class SB3Policy:
         model: a model, or the path of a saved one that you trust.
         epsilon: the probability of a uniform action. DQN is greedy apart from this, whatever its own rate.
         deterministic: take the most likely action.
-        normalize: the `VecNormalize` that a loaded model was trained under. A live model's is found by itself.
+        normalize: the `VecNormalize` that a loaded model was trained under, or its file; False if it needs none. A
+            live model's is found by itself.
     """
 
     def __init__(
         self,
-        model: Any,
+        model: Model,
         epsilon: float = 0.0,
         deterministic: bool = False,
         *,
-        normalize: VecNormalize | None = None,
+        normalize: Normalize = None,
     ) -> None:
         checks.setting(epsilon, "epsilon", 0, 1)
         self._frozen = Frozen(model, normalize)
         self._policy, self._space = self._frozen.policy, self._frozen.policy.action_space
         self._epsilon = epsilon
-        self._deterministic = deterministic or isinstance(self._policy, DQNPolicy | TD3Policy)
+        self._deterministic = (
+            deterministic or isinstance(self._policy, TD3Policy) or _q_network(self._policy) is not None
+        )
+        self._has_density = not (self._deterministic and isinstance(self._space, spaces.Box))
+        self._doubts = [self._frozen.doubt] if self._frozen.doubt else []
         if isinstance(self._space, spaces.Box) and epsilon:
             raise ValueError(f"epsilon is for discrete actions. {DETERMINISTIC}")
 
     def __call__(self, observations: Any) -> np.ndarray:
-        """The probabilities of discrete actions, shape (T, n_actions)."""
-        if not isinstance(self._space, spaces.Discrete):
+        """The probabilities of discrete actions, shape (T, n_actions); or a deterministic policy's continuous ones."""
+        if not self._has_density:
+            return np.clip(self.mean(observations), self._space.low, self._space.high)
+        if isinstance(self._space, spaces.Box) or np.prod(self._space.shape) > 1:
             raise ValueError(f"Actions in {self._space} have no table of probabilities. Use log_prob.")
         return self._choices(observations)[0]
 
@@ -60,6 +65,8 @@ class SB3Policy:
         return self._policy.unscale_action(actions) if self._policy.squash_output else actions
 
     def sample(self, observations: Any, rng: np.random.Generator) -> np.ndarray:
+        if not self._has_density:
+            return self(observations)
         if not isinstance(self._space, spaces.Box):
             drawn = [rng.multinomial(1, probs).argmax(axis=1) for probs in self._choices(observations)]
             return np.column_stack(drawn).reshape(-1, *self._space.shape)
@@ -101,12 +108,17 @@ class SB3Policy:
         return found
 
     def _scores(self, observations: Any) -> torch.Tensor:
-        if isinstance(self._policy, DQNPolicy):
-            return self._policy.q_net(observations)
+        if (network := _q_network(self._policy)) is not None:
+            values = network(observations)
+            return values.mean(dim=1) if values.ndim == 3 else values  # over QRDQN's quantiles
         inner = self._policy.get_distribution(observations).distribution
         if isinstance(self._space, spaces.MultiBinary):
             return torch.stack([torch.zeros_like(inner.logits), inner.logits], dim=-1).flatten(1)
         return torch.cat([part.logits for part in inner], dim=1) if isinstance(inner, list) else inner.logits
+
+
+def _q_network(policy: Any) -> Any:
+    return getattr(policy, "q_net", getattr(policy, "quantile_net", None))
 
 
 class _Hidden:
@@ -122,14 +134,14 @@ class _Hidden:
         if isinstance(policy, ActorCriticPolicy):
             extracted: Any = policy.extract_features(observations)
             return policy.mlp_extractor.forward_critic(extracted if policy.share_features_extractor else extracted[1])
-        network: Any = policy.q_net if isinstance(policy, DQNPolicy) else policy.actor
+        network: Any = _q_network(policy) or policy.actor
         extracted = network.extract_features(observations, network.features_extractor)
-        if isinstance(policy, DQNPolicy):
-            return network.q_net[:-1](extracted)
+        if (layers := _q_network(network)) is not None:
+            return layers[:-1](extracted)
         return network.mu[:-2](extracted) if isinstance(policy, TD3Policy) else network.latent_pi(extracted)
 
 
-def hidden_features(model: Any, *, normalize: VecNormalize | None = None) -> Any:
+def hidden_features(model: Model, *, normalize: Normalize = None) -> FeatureMap:
     """A feature function: a constant, and a frozen copy of the model's last hidden layer.
 
     That is the critic's layer for PPO and A2C, the Q-network's for DQN, and the actor's for the others. It is

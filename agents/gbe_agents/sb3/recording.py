@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from gbe_agents.sb3.behavior import last_actions
-from gbe_gym import _batches as batches
+from gbe_agents.sb3.behavior import Behavior
+from gbe_agents.sb3.images import as_raw
 from gbe_gym.collection.rows import own_copy, source_of
-from gbe_gym.transitions import Transitions
+from gbe_gym.data import batches
+from gbe_gym.data.transitions import Transitions
+
+EVERY_STEP = (
+    "OffPolicyEvalCallback must see every step, so it cannot run under EveryNTimesteps or another event. Pass it to "
+    "learn() itself, and set eval_freq."
+)
 
 
 class _Steps(NamedTuple):
@@ -16,7 +22,7 @@ class _Steps(NamedTuple):
 
     observations: Any
     actions: Any
-    probs: Any
+    log_probs: Any
     rewards: Any
     starts: Any
     dones: Any
@@ -30,6 +36,7 @@ class Recording:
 
     def __init__(self, model: Any, starting: np.ndarray) -> None:
         self.model, self.normalize = model, model.get_vec_normalize_env()
+        self.behavior, self.clock = Behavior(model), model.num_timesteps
         self.raw = self.normalize is not None and self.normalize.norm_obs
         if self.raw and self.normalize.observation_space != model.observation_space:
             raise ValueError(
@@ -37,6 +44,7 @@ class Recording:
                 "Make VecNormalize the outermost wrapper."
             )
         self.observations = self.normalize.get_original_obs() if self.raw else own_copy(model._last_obs)
+        self._copy = own_copy if isinstance(self.observations, dict) else np.ndarray.copy
         self.starting = starting
         # The fields of _Steps, split up later and in bulk. The garbage collector skips plain tuples of arrays;
         # lists or named tuples here would set off full collections, which are slow once torch is loaded.
@@ -50,12 +58,15 @@ class Recording:
 
     def add(self, step: dict[str, Any]) -> None:
         """Record a step from the algorithm's local variables, before it changes any of them in place."""
-        actions, probs = last_actions(self.model, step)
-        following = self.normalize.get_original_obs() if self.raw else own_copy(step["new_obs"])
+        self.clock += len(self.starting)
+        if self.clock != self.model.num_timesteps:
+            raise ValueError(EVERY_STEP)
+        actions, log_probs = self.behavior.last_actions(step)
+        following = self.normalize.get_original_obs() if self.raw else self._copy(step["new_obs"])
         rewards = step["rewards"] if self.normalize is None else self.normalize.get_original_reward()
         dones = step["dones"].copy()
         ends = self._ends(following, dones, step["infos"]) if any(dones.tolist()) else (following, self.none, self.all)
-        self.steps.append((self.observations, actions, probs, rewards.copy(), self.starting, dones, *ends))
+        self.steps.append((self.observations, actions, log_probs, rewards.copy(), self.starting, dones, *ends))
         self.observations, self.starting = following, dones
 
     def take(self) -> dict[int, Transitions]:
@@ -63,7 +74,8 @@ class Recording:
         taken, self.steps = self.steps, []
         if not taken:
             return {}
-        whole = _Steps(*batches.apply(lambda *parts: np.array(parts), *taken))
+        whole = _Steps(*map(_stacked, zip(*taken, strict=True)))
+        whole = whole if self.behavior.known else whole._replace(log_probs=whole.kept)
         lanes = [lane for lane in range(len(self.starting)) if whole.kept[:, lane].any()]
         return {lane: self._transitions(whole, lane) for lane in lanes}
 
@@ -71,13 +83,13 @@ class Recording:
         own = _Steps(*batches.apply(lambda leaf: leaf[whole.kept[:, lane], lane], whole))
         space = self.model.action_space
         return Transitions(
-            own.observations,
-            own.actions.astype(np.float64) if isinstance(space, spaces.Box) else own.actions,
+            as_raw(own.observations, self.model.env),
+            own.actions.astype(np.float64 if isinstance(space, spaces.Box) else np.int64),
             own.rewards,
-            own.reached,
+            as_raw(own.reached, self.model.env),
             own.dones & ~own.truncated,
             own.truncated,
-            own.probs,
+            np.exp(own.log_probs) if self.behavior.known else None,
             target_probs=None,
             episode_starts=own.starts,
             _source=source_of(self.model.observation_space, space),
@@ -107,6 +119,10 @@ class Recording:
             return None
         restored = self.normalize.unnormalize_obs(observation)
         return batches.apply(_like, restored, self.observations)
+
+
+def _stacked(field: tuple[Any, ...]) -> Any:
+    return batches.apply(lambda *parts: np.array(parts), *field) if isinstance(field[0], dict) else np.array(field)
 
 
 def _like(values: np.ndarray, others: np.ndarray) -> np.ndarray:

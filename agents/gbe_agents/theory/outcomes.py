@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gbe_gym.data.transitions import Transitions
 from gbe_gym.envs._model import Model
-from gbe_gym.transitions import Transitions
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,22 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from gbe_agents.environment import make_task
-from gbe_agents.steps import rows
-from gbe_agents.steps.steps import Steps, make_steps
-from gbe_agents.steps.task import Task
+from gbe_agents.linear.environment import make_task
 from gbe_agents.theory.operator import Operator
 from gbe_agents.theory.outcomes import Outcomes
 from gbe_agents.theory.stopping import simulate
-from gbe_agents.traces.links import components
+from gbe_agents.traces import rows
+from gbe_agents.traces.coefficients import components
 from gbe_agents.traces.rules import Auto, Rule, Scaling
-from gbe_gym import _checks as checks
-from gbe_gym import _policy
-from gbe_gym.collection.wrappers import Offer
+from gbe_agents.traces.steps import Steps, make_steps
+from gbe_agents.traces.task import PredictionTask
+from gbe_gym.collection.wrappers import InspectedEnv
+from gbe_gym.data import checks, policy_calls
+from gbe_gym.data.transitions import Source
 from gbe_gym.envs import FiniteEnv
 from gbe_gym.envs._model import from_toy_text
 from gbe_gym.features import OneHot
-from gbe_gym.transitions import Source
 
 
 class Problem:
@@ -43,26 +42,26 @@ class Problem:
         features: Any = None,
         interest: Any = None,
     ) -> None:
-        offer, core = Offer(env), env.unwrapped
+        inspected, core = InspectedEnv(env), env.unwrapped
         if not (isinstance(core, FiniteEnv) or hasattr(core, "P")):
             raise ValueError("Theory needs a finite problem: a FiniteEnv, or a toy-text environment with a table P.")
-        if not (offer.same_states and offer.same_rewards):
+        if not (inspected.same_states and inspected.same_rewards):
             raise ValueError(
                 "A wrapper changes this environment, so its tables do not describe it. Remove the wrapper."
             )
         self._model = model = core._model if isinstance(core, FiniteEnv) else from_toy_text(core)
         states, where = np.arange(len(model.start)), checks.row_number
         given = {"target": target, "behavior": behavior, "gamma": gamma, "features": features}
-        task = make_task(offer, "state", interest, true_values=None, **given)
+        task = make_task(inspected, "state", interest, true_values=None, **given)
         if missing := [name for name in ("target", "behavior", "gamma") if getattr(task, name) is None]:
             raise ValueError(f"This environment has no {missing[0]} of its own. Pass {missing[0]}=.")
         self._target, self._behavior = (
-            _policy.distribution(getattr(task, name), name, states, Source()) for name in ("target", "behavior")
+            policy_calls.distribution(getattr(task, name), name, states, Source()) for name in ("target", "behavior")
         )
         if {self._target.shape, self._behavior.shape} != {model.transitions.shape[:2]}:
             raise ValueError(f"Both policies must give {model.transitions.shape[1]} probabilities in each state.")
         self._discounts = checks.per_row(task.gamma, "gamma", len(states), 1, where, states) * np.ones(len(states))
-        self._task = Task(OneHot(len(states)) if task.features is None else task.features, interest=interest)
+        self._task = PredictionTask(OneHot(len(states)) if task.features is None else task.features, interest=interest)
         table = rows.feature_table(self._task.features, states, where)
         self.features = rows.as_matrix(table).toarray() if isinstance(table, rows.Sparse) else table
         self.true_values = model.values(self._target, self._discounts)

@@ -7,9 +7,9 @@ the ordinary trace recursion then goes forwards over that past and on into the t
 
 import numpy as np
 
-from gbe_agents.steps.task import Task
 from gbe_agents.theory.outcomes import Outcomes
 from gbe_agents.traces.rules import Rule
+from gbe_agents.traces.task import PredictionTask
 from gbe_agents.traces.tracing import follow, lambdas
 
 NEGLECTED = 1e-4  # the discounted weight of what lies beyond the horizon
@@ -40,7 +40,7 @@ def simulate(
     distribution: np.ndarray,
     starts: np.ndarray,
     traces: np.ndarray,
-    task: Task,
+    task: PredictionTask,
     rule: Rule,
     rng: np.random.Generator,
 ) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from gbe_agents.steps.rows import FAST, add_row
+from gbe_agents.traces.rows import FAST, add_row
 
 NEGLIGIBLE = 1e-17  # of a trace's norm: smaller entries leave a sparse trace, or its support would only grow
 
@@ -40,9 +40,9 @@ def step_trace(trace: np.ndarray, carry: float, table: Any, row: int, feed: floa
 
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")
-def dense_traces(slots: Any, table: np.ndarray, links: Any, last: np.ndarray, out: np.ndarray) -> None:
+def dense_traces(slots: Any, table: np.ndarray, coefficients: Any, last: np.ndarray, out: np.ndarray) -> None:
     """Fill `out[t, k]`, and move the traces in `last[k]` along."""
-    gain, limit, feed, cuts, carries, norms = links
+    gain, limit, feed, cuts, carries, norms = coefficients
     for t in range(len(out) + 1):
         for k in range(len(slots)):
             carries[t, k] = _carry(gain, limit, k, t, norms[t, k])
@@ -58,14 +58,14 @@ def dense_traces(slots: Any, table: np.ndarray, links: Any, last: np.ndarray, ou
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")
 def sparse_traces(
-    slots: Any, table: Any, links: Any, unused: np.ndarray, first: int, out: Any, places: np.ndarray
+    slots: Any, table: Any, coefficients: Any, unused: np.ndarray, first: int, out: Any, places: np.ndarray
 ) -> int:
     """Write compressed rows from step `first` on, until the data end or `out` is full. Returns the next step.
 
     Row 0 of `out` holds the traces so far. The traces share one support, and `values[entry, k]` is trace k's.
     `places[j]` remembers where column j was last written. Steps marked `unused` get an empty trace.
     """
-    gain, limit, feed, cuts, carries, norms = links
+    gain, limit, feed, cuts, carries, norms = coefficients
     indptr, indices, values = out
     one = np.uint64(1)
     before, end = np.uint64(0), np.uint64(indptr[1])

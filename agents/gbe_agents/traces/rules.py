@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gbe_agents.steps.steps import Steps
-from gbe_agents.steps.task import require_discrete
-from gbe_gym import _checks as checks
+from gbe_agents.traces.steps import Steps
+from gbe_agents.traces.task import require_discrete
+from gbe_gym.data import checks
 
 
 class Factors(NamedTuple):

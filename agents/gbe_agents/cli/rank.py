@@ -1,0 +1,77 @@
+"""`gbe rank`."""
+
+import json
+import re
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gbe_agents import ranking
+from gbe_agents.cli import options
+from gbe_agents.evaluation import open_logs
+
+
+def rank(
+    files: options.Files,
+    target: Annotated[
+        list[str], typer.Option(help=f"Repeat for each candidate, perhaps as NAME=... {options.POLICY_FORMS}")
+    ],
+    gamma: options.Gamma = None,
+    horizon: options.Horizon = None,
+    method: options.MethodName = None,
+    features: options.Features = None,
+    bound: options.Bound = None,
+    trace: options.Trace = None,
+    start: options.Start = "episodes",
+    normalize: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="An SB3 model's VecNormalize file, or 'none': once, or for each --target."),
+    ] = None,
+    deterministic: options.Deterministic = False,
+    column: options.Column = None,
+    ends: options.Ends = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    seed: options.Seed = 0,
+    device: options.Device = "cpu",
+    logdir: options.Logdir = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Rank several policies from one log, with intervals on their values and on their differences."""
+    named = dict(map(_with_name, target))
+    if len(named) < len(target):
+        raise ValueError("Two of the --target options have the same name. Write NAME=... to tell them apart.")
+    if normalize and len(normalize) not in (1, len(target)):
+        raise ValueError(f"Give --normalize once, or once for each of the {len(target)} targets.")
+    statistics = [normalize[n % len(normalize)] if normalize else None for n in range(len(target))]
+    models = [options.model_settings(one, deterministic, *target, features) for one in statistics]
+    with redirect_stdout(sys.stderr):
+        data = open_logs(files, options.load_columns(column), ends, workers, scheduler, sys.stderr.isatty())
+        found = ranking.rank(
+            data,
+            {
+                n: options.load_policy(text, "target", data, **m)
+                for (n, text), m in zip(named.items(), models, strict=True)
+            },
+            gamma=gamma,
+            horizon=horizon,
+            method=options.load_method(method),
+            features=options.load_features(features, models[0]["normalize"]),
+            trace=options.load_trace(bound, trace),
+            start=start,
+            seed=seed,
+            device=device,
+            tensorboard_log=logdir,
+        )
+    print(json.dumps(found.to_dict()) if as_json else found)
+    if plot is not None:
+        found.plot(plot)
+
+
+def _with_name(text: str) -> tuple[str, str]:
+    match = re.fullmatch(r"([^=/\\]+)=(.+)", text)
+    return (match[1], match[2]) if match and not Path(text).exists() else (text, text)

@@ -1,0 +1,191 @@
+"""The compiled loop of the gradient methods.
+
+Nothing here touches all the weights at every step, so sparse features cost only their trace's support:
+
+- theta and x are each a scale times a stored vector. Projection and TDRC's decay change the scale alone.
+- The weighted sum of past thetas is `MASS * stored theta - LAG`, where LAG gathers each change of the stored
+  vector times the MASS before it.
+
+GTDb's correction needs the next step's carry. A step uses the carry that it expects (0 for action values,
+where the next action decides) and leaves in `pending` what the next step needs to make up any difference.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numba.extending import register_jitable
+
+from gbe_agents.traces.rows import FAST, by_layout
+
+TD, GTDA, GTDB, TDRC = range(4)
+THETA, X, LAG = range(3)  # rows of `vectors`
+THETA_SCALE, X_SCALE, SQUARE, MASS, TOTAL, TYPICAL = range(6)  # entries of `scalars`
+EXPECTED, OWED = range(2)  # rows of `pending`
+SMALLEST_SCALE = 1e-3
+BLOW_UP = 1e6  # times the largest reward or first value
+
+
+def first_scalars(theta: np.ndarray) -> np.ndarray:
+    return np.array([1.0, 1.0, theta @ theta, 0.0, 0.0, np.abs(theta).sum()])
+
+
+def weights(vectors: np.ndarray, scalars: np.ndarray, averaged: bool) -> np.ndarray:
+    if averaged and scalars[TOTAL]:
+        return (scalars[MASS] * vectors[THETA] - vectors[LAG]) / scalars[TOTAL]
+    return scalars[THETA_SCALE] * vectors[THETA]
+
+
+def _dense_products(
+    table: Any, slots: Any, traces: Any, at: Any, vectors: np.ndarray, e_x: np.ndarray
+) -> tuple[float, float, float]:
+    row, t, after = at
+    value = following = phi_x = first = 0.0
+    for j in range(table.shape[1]):
+        value += table[t, j] * vectors[THETA, j]
+        following += table[after, j] * vectors[THETA, j]
+        phi_x += table[t, j] * vectors[X, j]
+        first += traces[row, 0, j] * vectors[X, j]
+    e_x[0] = first
+    for k in range(1, len(slots)):
+        other = 0.0
+        for j in range(table.shape[1]):
+            other += traces[row, k, j] * vectors[X, j]
+        e_x[k] = other
+    return value, following, phi_x
+
+
+def _sparse_products(
+    table: Any, slots: Any, traces: Any, at: Any, vectors: np.ndarray, e_x: np.ndarray
+) -> tuple[float, float, float]:
+    row, t, after = at
+    value = following = phi_x = 0.0
+    for entry in range(table.indptr[t], table.indptr[t + 1]):
+        value += table.data[entry] * vectors[THETA, table.indices[entry]]
+        phi_x += table.data[entry] * vectors[X, table.indices[entry]]
+    for entry in range(table.indptr[after], table.indptr[after + 1]):
+        following += table.data[entry] * vectors[THETA, table.indices[entry]]
+    for k in range(len(slots)):
+        total = 0.0
+        for entry in range(traces.indptr[row], traces.indptr[row + 1]):
+            total += traces.data[entry, k] * vectors[X, traces.indices[entry]]
+        e_x[k] = total
+    return value, following, phi_x
+
+
+@register_jitable(inline="always")
+def _shift(theta: np.ndarray, lag: np.ndarray, j: int, change: float, mass: float) -> float:
+    """Change one stored weight. Returns the change in their squared norm."""
+    growth = change * (2 * theta[j] + change)
+    theta[j] += change
+    if mass != 0:
+        lag[j] += mass * change
+    return growth
+
+
+def _dense_move(table: Any, slots: Any, traces: Any, at: Any, arrays: Any, by: Any, mass: float) -> float:
+    (row, t, after), (theta, x, lag) = at, arrays
+    theta_e, theta_phi, theta_after, x_e, x_phi = by
+    growth = 0.0
+    for j in range(table.shape[1]):
+        e, phi = traces[row, 0, j], table[t, j]
+        for k in range(1, len(slots)):
+            e += traces[row, k, j]
+        growth += _shift(theta, lag, j, theta_e * e + theta_phi * phi + theta_after * table[after, j], mass)
+        x[j] += x_e * e + x_phi * phi
+    return growth
+
+
+def _sparse_move(table: Any, slots: Any, traces: Any, at: Any, arrays: Any, by: Any, mass: float) -> float:
+    (row, t, after), (theta, x, lag) = at, arrays
+    theta_e, theta_phi, theta_after, x_e, x_phi = by
+    growth = 0.0
+    if theta_e != 0 or x_e != 0:
+        for entry in range(traces.indptr[row], traces.indptr[row + 1]):
+            e = 0.0
+            for k in range(len(slots)):
+                e += traces.data[entry, k]
+            growth += _shift(theta, lag, traces.indices[entry], theta_e * e, mass)
+            x[traces.indices[entry]] += x_e * e
+    for entry in range(table.indptr[t], table.indptr[t + 1]):
+        growth += _shift(theta, lag, table.indices[entry], theta_phi * table.data[entry], mass)
+        x[table.indices[entry]] += x_phi * table.data[entry]
+    for entry in range(table.indptr[after], table.indptr[after + 1]):
+        growth += _shift(theta, lag, table.indices[entry], theta_after * table.data[entry], mass)
+    return growth
+
+
+_products = by_layout(_dense_products, _sparse_products)
+_move = by_layout(_dense_move, _sparse_move)
+
+
+@njit(cache=True, fastmath=FAST, error_model="numpy")
+def run(slots: Any, table: Any, traces: Any, span: Any, per_step: Any, settings: Any, state: Any) -> int:
+    """Learn from steps span[0] to span[1]. Returns the step at which the weights blew up, or -1.
+
+    span[2] is the table's row for the state that the step before step 0 led to.
+    """
+    following, ratios, discounts, rewards, interest, cuts, carries, alphas, etas, numbers = per_step
+    kind, radius, averaged, looks_ahead = settings
+    vectors, scalars, pending = state
+    arrays = theta, x, lag = vectors[THETA], vectors[X], vectors[LAG]
+    scale, x_scale, square = scalars[THETA_SCALE], scalars[X_SCALE], scalars[SQUARE]
+    mass, total, typical = scalars[MASS], scalars[TOTAL], scalars[TYPICAL]
+    e_x = np.empty(len(slots))
+    for t in range(span[0], span[1]):
+        at = (t - span[0], t, following[t])
+        owed = 0.0
+        for k in range(len(slots)):
+            owed += ((0.0 if cuts[t] else carries[t, k]) - pending[EXPECTED, k]) * pending[OWED, k]
+        if owed != 0:
+            expected = (np.int64(following[t - 1]) if t else span[2]) if looks_ahead else t
+            square += _move(
+                table, slots, traces, (at[0], expected, at[2]), arrays, (0.0, owed / scale, 0.0, 0.0, 0.0), mass
+            )
+
+        value, next_value, phi_x = _products(table, slots, traces, at, vectors, e_x)
+        value, next_value, phi_x = scale * value, scale * next_value, x_scale * phi_x
+        typical = max(typical, abs(rewards[t]))
+        if not abs(value) + abs(phi_x) <= BLOW_UP * typical:
+            return t
+        rho, discount, alpha, eta = ratios[t], discounts[t], alphas[t], (0.0 if kind == TD else etas[t])
+        delta = rho * (rewards[t] + discount * next_value - value)
+
+        theta_e, theta_phi, theta_after = (0.0 if kind == GTDA else alpha * delta), 0.0, 0.0
+        for k in range(len(slots)):
+            correction = alpha * x_scale * e_x[k]
+            theta_after -= rho * discount * correction
+            if kind == GTDA:
+                theta_phi += rho * correction
+            else:
+                pending[EXPECTED, k], pending[OWED, k] = (
+                    (carries[t + 1, k] if looks_ahead else 0.0),
+                    correction,
+                )
+                theta_after += pending[EXPECTED, k] * correction
+        if kind == TDRC:
+            x_scale *= 1 - eta
+            if not SMALLEST_SCALE < abs(x_scale) <= 1:
+                for j in range(len(x)):
+                    x[j] *= x_scale
+                x_scale = 1.0
+        per_theta, per_x = 1 / scale, eta / x_scale
+        by = (theta_e * per_theta, theta_phi * per_theta, theta_after * per_theta)
+        square += _move(table, slots, traces, at, arrays, (*by, per_x * delta, -per_x * interest[t] * phi_x), mass)
+
+        if scale * scale * square > radius * radius:
+            scale = radius / math.sqrt(square)
+            if scale < SMALLEST_SCALE:
+                square = 0.0
+                for j in range(len(theta)):
+                    lag[j] -= mass * theta[j]
+                    theta[j] *= scale
+                    square += theta[j] * theta[j]
+                scale, mass = 1.0, 0.0
+        if averaged:
+            mass += numbers[t] * numbers[t] * scale
+            total += numbers[t] * numbers[t]
+    scalars[THETA_SCALE], scalars[X_SCALE], scalars[SQUARE] = scale, x_scale, square
+    scalars[MASS], scalars[TOTAL], scalars[TYPICAL] = mass, total, typical
+    return -1

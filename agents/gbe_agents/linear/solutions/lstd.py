@@ -1,0 +1,84 @@
+"""LSTD's solution, under one rule or a ladder of bounds."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gbe_agents.linear.inference import fit_warnings
+from gbe_agents.linear.inference.interval import LadderNoise, noise_intervals
+from gbe_agents.linear.inference.jackknife import JackknifeSolution
+from gbe_agents.linear.inference.ladder import TABULAR_MARGIN
+from gbe_agents.linear.learners.lstd import LSTDSums
+from gbe_agents.linear.solutions.base import LinearSolution, Reading, StartFeatures, Truth
+from gbe_agents.linear.stream.state import LearningState
+from gbe_agents.seam.estimate import Estimate, Rung
+from gbe_agents.traces import rows
+from gbe_agents.traces.rules import Ladder
+from gbe_agents.traces.task import PredictionTask
+from gbe_gym.features.binary import Binary
+from gbe_gym.features.smooth import RadialBasis
+from gbe_gym.features.tabular import Catalogue, OneHot
+
+NOISE_ONLY = "With a fixed trace rule the interval covers noise alone, not bias. Auto() allows for both."
+WIDEST_SERVING = 0.5  # an interval's width over the size of the values
+
+
+class LSTDSolution(LinearSolution):
+    def __init__(self, run: LearningState, task: PredictionTask, truth: Truth | None, sums: LSTDSums) -> None:
+        super().__init__(run, task, truth)
+        self.sums = sums
+
+    @cached_property
+    def fit(self) -> JackknifeSolution:
+        return JackknifeSolution(self.sums, self._feature_scales(), isinstance(self.run.features, OneHot | Catalogue))
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.fit.thetas[self.fit.rung]
+
+    @property
+    def rung(self) -> int | None:
+        return self.fit.rung if isinstance(self.run.rule, Ladder) else None
+
+    @property
+    def shows_hidden_state(self) -> bool:
+        """With a feature for each observation, the bound changes the answer only if that is not the whole state."""
+        fit = self.fit
+        return bool(fit.has_ladder and fit.rung and fit.gaps.real(TABULAR_MARGIN)[0].max() > fit.gaps.variance[0])
+
+    def rungs(self, start: StartFeatures) -> list[Rung]:
+        assert isinstance(self.run.rule, Ladder)
+        values = self.fit.read(start.features, start.row)
+        table = np.column_stack([self.run.rule.bounds, values.values, noise_intervals(values)])
+        return [Rung(*row) for row in table.tolist()]
+
+    def _finish(self, estimate: Estimate, start: StartFeatures) -> Reading:
+        fit, noise = self.fit, LadderNoise.of(self.fit, self.fit.read(start.features, start.row))
+        own = list(fit_warnings.about_the_fit(fit, start.features))
+        estimate = replace(estimate, interval=noise.interval(), warnings=estimate.warnings + own)
+        if self.rung is None:
+            unstable = fit_warnings.about_the_stability(fit, self._sampled)
+            notes = [*estimate.notes, NOISE_ONLY]
+            return Reading(replace(estimate, warnings=[*estimate.warnings, *unstable], notes=notes), noise)
+        ladder = self.rungs(start)
+        baselines = estimate.baselines | {"lstd0": ladder[0].value}
+        shaky = not fit.tabular and (bool(own) or estimate.relative_width > WIDEST_SERVING)
+        return Reading(
+            replace(estimate, ladder=ladder, bound=ladder[fit.rung].bound, baselines=baselines, shaky=shaky), noise
+        )
+
+    def _sampled(self, weights: np.ndarray) -> np.ndarray:
+        """The values of the sampled observations under each row of weights."""
+        return np.concatenate(
+            [rows.as_matrix(table) @ weights.T for table in self._tables(self.run.sample.observations)]
+        )
+
+    def _feature_scales(self) -> np.ndarray:
+        """The relative sizes of features whose units are the user's choice."""
+        if isinstance(self.run.features, Binary | RadialBasis):
+            return np.ones(self.run.width)
+        table = rows.feature_table(self.run.features, self.run.sample.observations, self.run.source.where)
+        sizes = np.sqrt(rows.column_sums(table, power=2))
+        sizes = np.where(sizes > 0, sizes / (sizes.max() or 1), 1.0)
+        return np.repeat(sizes, self.run.width // len(sizes))

@@ -1,0 +1,92 @@
+"""The solution on discrete states, from counts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gbe_agents.linear.inference import fit_warnings
+from gbe_agents.linear.solutions.base import LinearSolution, Reading, StartFeatures, Truth
+from gbe_agents.linear.solutions.lstd import LSTDSolution
+from gbe_agents.linear.stream.state import LearningState
+from gbe_agents.linear.tables.chain import Chain
+from gbe_agents.linear.tables.counts import TransitionCounts
+from gbe_agents.linear.tables.values import Values
+from gbe_agents.reports.statistics import STARTS
+from gbe_agents.seam.estimate import Estimate, Interval
+from gbe_agents.traces.task import PredictionTask
+
+COUNTED = (
+    "The data have no behavior probabilities, so they were estimated by counting each state's actions. If anything "
+    "besides the observation swayed both the actions and their outcomes, the value is biased."
+)
+NOTED_UNSEEN, MOST_UNSEEN = 1e-4, 0.05  # chances of reaching what the log never shows
+DEVIATIONS = 2.0
+
+
+class TableNoise(NamedTuple):
+    """`below` and `above` are how far the unseen actions could move the value."""
+
+    value: float
+    deviations: np.ndarray
+    below: float
+    above: float
+
+    def interval(self) -> Interval:
+        half = DEVIATIONS * float(np.linalg.norm(self.deviations))
+        return self.value - half - self.below, self.value + half + self.above
+
+    def difference(self, other: "TableNoise") -> Interval:
+        paired = self.value - other.value, self.deviations - other.deviations
+        return TableNoise(*paired, self.below + other.above, self.above + other.below).interval()
+
+
+class TableSolution(LinearSolution):
+    """`ladder`, where the table is small enough to have one, has found no bias in the counts."""
+
+    def __init__(
+        self,
+        run: LearningState,
+        task: PredictionTask,
+        truth: Truth | None,
+        counts: TransitionCounts,
+        ladder: LSTDSolution | None,
+    ) -> None:
+        super().__init__(run, task, truth)
+        chain = Chain(counts, run.width, finite=task.horizon is not None)
+        self.values, self.ladder = Values(chain, run.statistics.limits, task.horizon), ladder
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.values.values
+
+    @property
+    def rung(self) -> int:
+        return 0
+
+    def _finish(self, estimate: Estimate, start: StartFeatures) -> Reading:
+        statistics, found = self.run.statistics, self.values.read(start.features)
+        deviations = found.deviations
+        if start.row is not None:  # the starts are a sample too
+            count = statistics.starts if start.row == STARTS else statistics.steps
+            deviations = np.append(deviations, (self.theta - found.value) * np.sqrt(start.features / max(count - 1, 1)))
+        low, high = found.extremes
+        noise = TableNoise(found.value, deviations, max(found.value - low, 0), max(high - found.value, 0))
+        warnings, notes = (
+            list(estimate.warnings),
+            estimate.notes + [COUNTED] * (statistics.with_ratios < statistics.steps),
+        )
+        unseen = (
+            f"With a {'' if statistics.limits.min_discount == 1 else 'discounted '}chance of {found.unseen:.2%} the "
+            "target reaches a state, or takes an action there, that the log never shows. The interval allows for "
+            "what could follow."
+        )
+        if found.unseen > MOST_UNSEEN:
+            warnings.append(f"The data do not determine the value. {unseen} {fit_warnings.MORE_DATA}")
+        else:
+            notes += [unseen] * (found.unseen > NOTED_UNSEEN)
+            warnings += fit_warnings.about_rare_states(found.effective_steps)
+        rungs = self.ladder.rungs(start) if self.ladder else []
+        baselines = estimate.baselines | ({"lstd0": rungs[0].value} if rungs else {})
+        estimate = replace(estimate, warnings=warnings, notes=notes, baselines=baselines, ladder=rungs)
+        return Reading(replace(estimate, interval=noise.interval(), bound=0.0), noise)

@@ -1,0 +1,72 @@
+"""Summing the shards of a log, each on a worker.
+
+A first pass checks and counts each shard. That fixes every row's number and one catalogue of observations,
+so the shards fill the same blocks as one pass over all the files would, and their sums simply add.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gbe_agents.linear.learners.base import LinearMethod
+from gbe_agents.linear.stream.estimator import StreamingEstimator, snapshot
+from gbe_agents.linear.stream.state import LearningState
+from gbe_agents.seam.dataset import Dataset
+from gbe_agents.traces.task import PredictionTask
+from gbe_gym.data import batches
+from gbe_gym.data.remarks import Remark
+from gbe_gym.data.transitions import Transitions, check_layout, columns, unchecked
+from gbe_gym.data.workers import Map
+from gbe_gym.features.tabular import Catalogue, exact_rows
+
+Shard = Iterable[Transitions]
+
+
+def sum_shards(estimator: StreamingEstimator, data: Dataset, shards: Sequence[Shard], mapper: Map) -> LearningState:
+    run = estimator.empty_run(chunk for shard in shards for chunk in _chunks(shard))
+    features, counts = run.features, []
+    for count, entries, remarks in mapper(_survey, [(shard, estimator.method, run) for shard in shards]):
+        counts.append(count)
+        data.remarks += remarks
+        features = features if entries is None else features.including(entries)
+    if features is not run.features:
+        run.grow(features, run.width // run.features.n_features * features.n_features, estimator.method)
+    run.learner.prepare(sum(counts))
+    empty, positions = replace(snapshot(run), journal=None), np.cumsum([0, *counts[:-1]]).tolist()
+    jobs = [(shard, estimator.task, estimator.method, empty, at) for shard, at in zip(shards, positions, strict=True)]
+    for shard, count, learned in zip(shards, counts, mapper(_learn, jobs), strict=True):
+        if learned.statistics.steps != count:
+            raise ValueError(f"{shard} changed while it was being read. Try again once it is complete.")
+        run.absorb(learned)
+    return run
+
+
+def _chunks(shard: Shard) -> Iterator[Transitions]:
+    """A shard's first row never continues another shard's last."""
+    for chunk in filter(len, shard):
+        yield unchecked(columns(chunk), replace(chunk._source, assumed_start=False))
+
+
+def _survey(shard: Shard, method: LinearMethod, run: LearningState) -> tuple[int, np.ndarray | None, list[Remark]]:
+    count, catalogue, remarks = 0, run.features if isinstance(run.features, Catalogue) else None, []
+    for chunk in shard:
+        check_layout(chunk, run.sample.observations)
+        count += len(chunk)
+        remarks += chunk._source.remarks
+        if catalogue is not None and len(chunk):
+            onward = batches.take(chunk.next_observations, np.flatnonzero(~chunk.terminated))
+            catalogue = catalogue.including(exact_rows(batches.concatenate([chunk.observations, onward])))
+            if run.learner.needs_room:
+                method._check_size(catalogue.n_features, run.rule, sparse=True)
+    return count, None if catalogue is None else catalogue.entries, remarks
+
+
+def _learn(
+    shard: Shard, task: PredictionTask, method: LinearMethod, empty: LearningState, position: int
+) -> LearningState:
+    run = snapshot(empty)
+    run.position = position
+    for chunk in _chunks(shard):
+        run.add(chunk, 0, task, method)
+    return run

@@ -1,0 +1,1 @@
+"""Discrete states: LSTD with one feature for each state and action, solved from counts."""

@@ -1,0 +1,79 @@
+"""Sums for each distinct (state, action, next state). They add up over calls and shards."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gbe_agents.traces import rows
+from gbe_agents.traces.steps import Steps
+
+STATE_BITS, ACTION_BITS = 23, 17
+SMALL_PART = 2**12  # entries; such parts are always merged
+
+
+class Sums(NamedTuple):
+    """Each row is weighted by rho = pi / b, with b = 1 where the behavior is unknown.
+
+    Where b is the same throughout a state and action, the weights cancel and these are plain counts. Where it is not,
+    they remove the effect of whatever else the behavior looked at.
+    """
+
+    count: np.ndarray  # type: ignore[assignment]
+    inverse: np.ndarray  # of 1 / b
+    weight: np.ndarray  # of rho
+    target: np.ndarray  # of rho pi
+    reward: np.ndarray  # of rho R
+    discount: np.ndarray  # of rho g
+    square: np.ndarray  # of rho^2
+    reward_square: np.ndarray  # of rho R^2
+
+
+@dataclass(frozen=True, eq=False)
+class TransitionCounts:
+    """Sorted parts of (keys, sums), of falling sizes, so that adding a few rows costs little."""
+
+    parts: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+
+    def including(self, steps: Steps) -> "TransitionCounts":
+        data, table, rho = steps.data, steps.table, steps.weights
+        assert isinstance(table, rows.Sparse)
+        if table.width >= 2**STATE_BITS or np.abs(data.actions).max() >= 2 ** (ACTION_BITS - 1):
+            raise ValueError(
+                f"A table holds under {2**STATE_BITS:,} states, and actions under {2 ** (ACTION_BITS - 1):,}. "
+                "Number the actions from 0, or pass features."
+            )
+        states = table.indices.astype(np.int64)
+        following = np.where(data.terminated, 0, states[steps.following] + 1)
+        actions = data.actions & (2**ACTION_BITS - 1)
+        keys = (states[: len(steps)] << ACTION_BITS | actions) << STATE_BITS | following
+        ones, paid = np.ones(len(steps)), rho * data.rewards
+        inverse = ones if data.behavior_probs is None else 1 / data.behavior_probs
+        sums = Sums(
+            ones, inverse, rho, rho * data.target_probs, paid, rho * steps.discounts, rho**2, paid * data.rewards
+        )
+        distinct, places = np.unique(keys, return_inverse=True)
+        return self + TransitionCounts(((distinct, np.array([np.bincount(places, column) for column in sums])),))
+
+    def __add__(self, other: "TransitionCounts") -> "TransitionCounts":
+        parts = list(self.parts)
+        for part in other.parts:
+            parts.append(part)
+            while len(parts) > 1 and len(parts[-2][0]) < max(2 * len(parts[-1][0]), SMALL_PART):
+                parts[-2:] = [_merged(parts[-2:])]
+        return TransitionCounts(tuple(parts))
+
+    def merged(self) -> tuple[np.ndarray, Sums]:
+        keys, sums = self.parts[0] if len(self.parts) == 1 else _merged(list(self.parts))
+        return keys, Sums(*sums)
+
+
+def _merged(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    keys = np.sort(np.concatenate([part[0] for part in parts]), kind="stable")
+    keys = keys[np.append(True, keys[1:] != keys[:-1])]
+    total = np.zeros((len(Sums._fields), len(keys)))
+    for own, sums in parts:
+        places = np.searchsorted(keys, own)
+        for column, values in zip(total, sums, strict=True):
+            column[places] += values
+    return keys, total

@@ -1,0 +1,48 @@
+"""Where one stretch of experience stops and another begins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gbe_gym.data import batches
+from gbe_gym.data.transitions import Transitions
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """The last row of a stream so far: enough to tell whether the next row continues it."""
+
+    next_observation: batches.Batch
+    ended: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Boundaries:
+    """For each row: whether the trace is cut before it, and whether an episode starts there.
+
+    `joined` marks the rows whose observation equals the previous row's next observation.
+    """
+
+    cuts: np.ndarray
+    starts: np.ndarray
+    joined: np.ndarray
+    tail: Tail
+
+
+def boundaries(data: Transitions, tail: Tail | None) -> Boundaries:
+    """Cut after an ending, at an episode start, and wherever the observations do not join up."""
+    ended = data.terminated | data.truncated
+    joined = np.zeros(len(data), dtype=bool)
+    joined[1:] = batches.rows_equal(
+        batches.take(data.observations, slice(1, None)), batches.take(data.next_observations, slice(-1))
+    )
+    continues = joined.copy()
+    continues[1:] &= ~ended[:-1]
+    starts = data.episode_starts.copy()
+    if tail is not None:
+        joined[0] = batches.rows_equal(batches.take(data.observations, slice(1)), tail.next_observation)[0]
+        continues[0] = joined[0] and not tail.ended
+        if data._source.assumed_start and continues[0]:
+            starts[0] = False
+    last = batches.take(data.next_observations, np.array([len(data) - 1]))
+    return Boundaries(starts | ~continues, starts, joined, Tail(last, bool(ended[-1])))

@@ -1,0 +1,49 @@
+"""A buffer's unused rows."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from gbe_gym.data import batches
+from gbe_gym.logs.fields import Fields, size
+
+_NUMBERING = ("row", "file", "bundle", "episode", "step", "lacks_next", "behavior_probs", "target_probs", "discounts")
+
+
+def without_blank_tail(parts: Iterable[Fields], drop: Callable[[Fields, int], None]) -> Iterator[Fields]:
+    """Leave out a buffer's unused rows of zeros. `drop` is shown the first, and their number.
+
+    Zeros can be a real step among discrete states, so there the run must be far longer than any before it.
+    """
+    held: list[Fields] = []  # one blank row each, with the numbers of all that it stands for
+    longest = 0
+    for part in parts:
+        filled = np.flatnonzero(~_blank(part))
+        stop = filled[-1] + 1 if len(filled) else 0
+        if stop:
+            gaps = np.diff(filled, prepend=-1 - sum(map(size, held))) - 1
+            longest = max(longest, int(gaps.max()))
+            yield from map(_spread_out, held)
+            held = []
+            yield batches.take(part, slice(stop))
+        if stop < size(part):
+            numbers = {name: part[name][stop:].copy() for name in _NUMBERING if name in part}
+            held.append(batches.take(part, np.array([stop])) | numbers)
+    count = sum(map(size, held))
+    if held and (count >= 2 * longest + 8 or not np.all(held[0].get("behavior_probs", 1))):
+        drop(held[0], count)
+    else:
+        yield from map(_spread_out, held)
+
+
+def _blank(fields: Fields) -> np.ndarray:
+    blank = fields["rewards"] == 0
+    for name in fields.keys() - {"rewards", *_NUMBERING}:
+        for leaf in batches.leaves(fields[name]) if blank.any() else ():
+            blank &= leaf == 0 if leaf.ndim == 1 else ~batches.as_matrix(leaf).any(axis=1)
+    return blank
+
+
+def _spread_out(held: Fields) -> Fields:
+    rows = np.zeros(size(held), np.int64)
+    return {name: part if name in _NUMBERING else batches.take(part, rows) for name, part in held.items()}

@@ -1,0 +1,105 @@
+"""Whether one row follows from another, judged from the observations and actions themselves."""
+
+import math
+
+import numpy as np
+
+from gbe_gym.data import batches
+from gbe_gym.logs.fields import Fields
+
+MOST_COORDINATES = 48
+MOST_PAIRS = 6000
+FEWEST_PAIRS = 30
+
+
+def meets(fields: Fields, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Whether each row's next observation is the observation of its partner."""
+    return batches.rows_equal(
+        batches.take(fields["next_observations"], before), batches.take(fields["observations"], after)
+    )
+
+
+class Trajectory:
+    """Observations and actions as plain rows of numbers, or as codes where they are discrete."""
+
+    def __init__(self, fields: Fields) -> None:
+        self.states, self.actions = _numbers(fields["observations"]), _numbers(fields["actions"])
+        self.codes, self.action_codes = _codes(self.states), _codes(self.actions)
+
+    def dependence(self, before: np.ndarray, after: np.ndarray, with_actions: bool = False) -> float:
+        """How much rows tell of their partners' observations, in nats, less what chance could explain."""
+        before, after = before[:MOST_PAIRS], after[:MOST_PAIRS]
+        if len(before) < FEWEST_PAIRS:
+            return 0.0
+        if self.codes is None:
+            inputs, outputs = self._inputs(before, with_actions), self.states[after]
+            varying = outputs.std(axis=0) > 0
+            if len(before) < 3 * inputs.shape[1] or not varying.any():
+                return 0.0
+            left = (outputs - inputs @ _least_squares(inputs, outputs)).var(axis=0)[varying] / outputs.var(axis=0)[
+                varying
+            ]
+            return float(-0.5 * np.log(left + 1e-4).mean() - 2 * inputs.shape[1] / len(before))
+        keys, following = self._keys(before, with_actions), self.codes[after]
+        same, both = _coinciding(keys), _coinciding(keys * len(self.codes) + following)
+        expected = same * _coinciding(following) / _coinciding(np.zeros(len(keys)))
+        return math.log((both + 1) / (expected + 1)) - 3 / math.sqrt(min(expected, 4 * len(keys)) + 1)
+
+    def foretells(self, flags: np.ndarray) -> bool:
+        """Whether a flag depends on the row's observation, beyond all doubt."""
+        if min(flags.sum(), (~flags).sum()) < 5:
+            return False
+        if self.codes is None:
+            inputs = np.hstack([self._inputs(np.arange(len(flags)), False), self.states**2])
+            fitted, freedom = inputs @ _least_squares(inputs, flags * 1.0), inputs.shape[1]
+        else:
+            counts = np.bincount(self.codes)
+            fitted, freedom = (np.bincount(self.codes, flags) / counts)[self.codes], len(counts)
+        return bool(len(flags) * fitted.var() / flags.var() > 1.5 * freedom + 8 * math.sqrt(2 * freedom))
+
+    def surprises(self, usual: np.ndarray) -> np.ndarray:
+        """For each row but the last, whether the next one is unlike what follows the `usual` rows."""
+        rows = np.arange(len(self.states) - 1)
+        if usual.sum() < FEWEST_PAIRS:
+            return np.zeros(len(rows), bool)
+        if self.codes is not None:
+            pairs = self._keys(rows, True) * len(self.codes) + self.codes[1:]
+            return ~np.isin(pairs, pairs[usual])
+        inputs, outputs = self._inputs(rows, True), self.states[1:]
+        errors = np.abs(outputs - inputs @ _least_squares(inputs[usual], outputs[usual]))
+        distances = np.linalg.norm(errors / (np.quantile(errors[usual], 0.9, axis=0) + 0.02), axis=1)
+        return distances > 3 * np.quantile(distances[usual], 0.9) + 1e-6
+
+    def _inputs(self, rows: np.ndarray, with_actions: bool) -> np.ndarray:
+        return np.hstack([np.ones((len(rows), 1)), self.states[rows], *[self.actions[rows]] * with_actions])
+
+    def _keys(self, rows: np.ndarray, with_actions: bool) -> np.ndarray:
+        assert self.codes is not None
+        if not with_actions or self.action_codes is None:
+            return self.codes[rows]
+        return self.codes[rows] * (self.action_codes.max() + 1) + self.action_codes[rows]
+
+
+def _numbers(batch: batches.Batch) -> np.ndarray:
+    """Some of the coordinates, standardized."""
+    leaves = [batches.as_matrix(leaf) for leaf in batches.leaves(batch)]
+    stride = sum(leaf.shape[1] for leaf in leaves) // MOST_COORDINATES + 1
+    rows = np.nan_to_num(np.hstack([leaf[:, ::stride] for leaf in leaves]).astype(np.float64), posinf=0, neginf=0)
+    rows = rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)
+    return (rows - rows.mean(axis=0)) / np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
+
+
+def _codes(rows: np.ndarray) -> np.ndarray | None:
+    """A number for each distinct row, if rows repeat often."""
+    keys = rows[:, 0] if rows.shape[1] == 1 else (rows * np.sqrt(np.arange(2, rows.shape[1] + 2) + np.pi)).sum(axis=1)
+    distinct, codes = np.unique(keys, return_inverse=True)
+    return codes if len(distinct) <= len(rows) / 2 else None
+
+
+def _coinciding(keys: np.ndarray) -> float:
+    counts = np.unique(keys, return_counts=True)[1]
+    return float(counts @ (counts - 1.0)) / 2
+
+
+def _least_squares(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(inputs.T @ inputs + 1e-6 * np.eye(inputs.shape[1]), inputs.T @ outputs)

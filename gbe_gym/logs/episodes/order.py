@@ -1,0 +1,211 @@
+"""Settling which rows belong together, and in what order, from a log's first rows."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from gbe_gym.logs.episodes.conventions import Conventions
+from gbe_gym.logs.episodes.evidence import FEWEST_PAIRS, Trajectory, meets
+from gbe_gym.logs.fields import Fields, any_ending, size
+
+MOST_LANES = 64
+ENOUGH = 0.9  # of the rows, that follow from the one before
+CLEAR = 0.1  # nats
+_LIKE_AN_ID = re.compile(r"episode|traj|rollout|patient|stay|subject|session|user|^ep|^run|^env|id$", re.IGNORECASE)
+CURE = "Put the rows in time order, or name the columns for the id and the step with --column episode=NAME --column step=NAME."
+
+Pairs = tuple[np.ndarray, np.ndarray]
+
+
+def settle_order(head: Fields, labels: dict[str, np.ndarray], episodic: bool, found: Conventions) -> None:
+    """`labels` holds the unused columns that could be ids, and `episodic` says that bundles are episodes."""
+    if "episode" not in head and found.ends != "step":
+        found.by_bundle = episodic
+        if not episodic:
+            _find_trajectories(head, labels, found)
+    ids = head.get("episode", labels.get(found.id_column or ""))
+    found.sort_by_step = ids is not None and "step" in head and not _steps_restart(head, ids)
+    if "step" in head:
+        steps = head["step"]
+        counts_again = np.count_nonzero(steps == steps.min()) > found.lanes
+        found.first_step = (
+            float(steps.min()) if steps.min() in (0, 1) and counts_again and not (steps % 1).any() else None
+        )
+
+
+def _steps_restart(head: Fields, ids: np.ndarray) -> bool:
+    """Whether an id holds one episode after another: its steps fall back, and only after an ending."""
+    before, after = _by_id(ids, head["file"])
+    falls = head["step"][after] <= head["step"][before]
+    return bool(falls.any() and any_ending(head)[before[falls]].all() and (head["step"][after[falls]] <= 1).all())
+
+
+def _by_id(ids: np.ndarray, files: np.ndarray, steps: np.ndarray | None = None) -> Pairs:
+    """Each row, and the next one of its id."""
+    order = np.lexsort((*([] if steps is None else [steps]), ids, files))
+    same = (ids[order][1:] == ids[order][:-1]) & (files[order][1:] == files[order][:-1])
+    return order[:-1][same], order[1:][same]
+
+
+def _by_lag(head: Fields, lag: int) -> Pairs:
+    before = np.flatnonzero(head["file"][:-lag] == head["file"][lag:])
+    return before, before + lag
+
+
+def _find_trajectories(head: Fields, labels: dict[str, np.ndarray], found: Conventions) -> None:
+    ended, trajectory = any_ending(head), None if _has_next(head) else Trajectory(head)
+    fit, certain = _measure(head, trajectory)
+
+    def score(pairs: Pairs) -> float:
+        going = ~ended[pairs[0]]
+        return fit(pairs[0][going], pairs[1][going]) if going.sum() > 0.3 * np.sum(~ended) else -np.inf
+
+    as_is, widths = (
+        score(_by_lag(head, 1)),
+        np.unique(np.bincount(_ranks(head["bundle"]))[:-1]) if "bundle" in head else [],
+    )
+    if ended.mean() > 0.95 or size(head) < 4:
+        return
+    best: tuple[float, str | int] = as_is, 1
+    if not (certain and as_is >= 0.999):
+        # Where steps are the only evidence, sorting by them would make any column look like an id.
+        steps = head.get("step") if _has_next(head) else None
+        by_label = [
+            (max(score(_by_id(ids, head["file"], by)) for by in (None, steps)), name) for name, ids in labels.items()
+        ]
+        lags = sorted(
+            {*range(2, min(MOST_LANES, size(head) // 3) + 1), *(int(w) for w in widths[:1] if 1 < w < size(head))}
+        )
+        by_lag = [(score(_by_lag(head, lag)), lag) for lag in lags if not certain or as_is < ENOUGH]
+        top = max([as_is, *(value for value, _ in [*by_label, *by_lag])])
+        good = top >= ENOUGH and as_is < ENOUGH if certain else top > max(1.5 * as_is, 0) + CLEAR
+        best = next(one for one in [*by_label, *by_lag] if one[0] >= 0.97 * top) if good else best
+    if isinstance(best[1], str):
+        _take_id(best[1], "its rows follow from one another, and the file's do not", found)
+    elif best[1] > 1:
+        found.lanes = best[1]
+        text = f"the rows are read as {best[1]} environments taking turns, since each follows from the one {best[1]} above."
+        if certain or best[1] in widths:
+            found.note("lanes", text)
+        else:
+            found.doubt("lanes", f"{text} They are not in time order, and only their likeness shows it. {CURE}")
+    else:
+        _find_runs(head, labels, ended, found)
+        if trajectory is not None and not (certain and as_is >= ENOUGH) and not (found.by_bundle or found.id_column):
+            _doubt_the_order(head, trajectory, ended, certain, found)
+
+
+def _has_next(head: Fields) -> bool:
+    return bool(np.mean(head["lacks_next"] & ~any_ending(head)) < 0.5)
+
+
+def _measure(head: Fields, trajectory: Trajectory | None) -> tuple[Callable[[np.ndarray, np.ndarray], float], bool]:
+    """How well rows follow from others, by the best evidence at hand; and whether that is a share, and so certain."""
+    if trajectory is None:
+        return lambda before, after: float(meets(head, before[:8000], after[:8000]).mean()), True
+    steps = head.get("step")
+    if (
+        steps is not None
+        and len(np.unique(steps)) < 0.9 * len(steps)
+        and np.median(np.diff(np.unique(steps)).tolist() or 0) == 1
+    ):
+
+        def counts_up(before: np.ndarray, after: np.ndarray) -> float:
+            rises = steps[after] - steps[before]
+            return float(np.mean((rises == 1) | ((rises < 0) & (steps[after] == steps.min()))))
+
+        return counts_up, True
+    return trajectory.dependence, False
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.cumsum(np.append(False, values[1:] != values[:-1]))
+
+
+def _take_id(column: str, reason: str, found: Conventions) -> None:
+    found.id_column = column
+    found.note(
+        "id", f"{column.strip()} is taken for the episode's id, since {reason}. --column episode=NAME settles it."
+    )
+
+
+def _find_runs(head: Fields, labels: dict[str, np.ndarray], ended: np.ndarray, found: Conventions) -> None:
+    """The rows are in order. Bundles, or a column, may still show where a trajectory stops without a flag."""
+    rows = np.arange(size(head) - 1)
+
+    def marks_episodes(ids: np.ndarray) -> bool:
+        changes = ids[1:] != ids[:-1]
+        unflagged = rows[changes & ~ended[:-1]]
+        if not len(unflagged):
+            return False
+        if _has_next(head):
+            return bool(meets(head, unflagged, unflagged + 1).mean() < 0.75)
+        if not ended.any() or changes[ended[:-1]].all():
+            return True
+        return bool(Trajectory(head).surprises(~changes & ~ended[:-1])[unflagged].mean() > 0.3)
+
+    if "bundle" in head and np.diff(head["bundle"]).astype(bool).mean() < 0.9:
+        lengths = np.bincount(_ranks(head["bundle"]))
+        padded = (
+            len(set(lengths)) == 1
+            and ended.any()
+            and not head["rewards"][1:][ended[:-1] & (np.diff(head["bundle"]) == 0)].any()
+        )
+        found.by_bundle = (
+            marks_episodes(head["bundle"]) or (padded and _only_padding_follows(head, ended)) or not ended.any()
+        )
+    for name, ids in labels.items():
+        contiguous = _ranks(ids)[-1] + 1 <= len(np.unique(ids)) * (np.ptp(head["file"]) + 1)
+        if not found.by_bundle and _LIKE_AN_ID.search(name.strip()) and contiguous and marks_episodes(ids):
+            _take_id(name, "it changes where no flag ends an episode", found)
+            return
+
+
+def _only_padding_follows(head: Fields, ended: np.ndarray) -> bool:
+    """Whether nothing is paid in a bundle after its first ending."""
+    before, ranks = np.cumsum(ended) - ended, _ranks(head["bundle"])
+    later = before > before[np.searchsorted(ranks, ranks)]
+    return bool(later.any() and not head["rewards"][later].any())
+
+
+def _doubt_the_order(
+    head: Fields, trajectory: Trajectory, ended: np.ndarray, by_steps: bool, found: Conventions
+) -> None:
+    """With no next observation, a shuffled log is just like that of a task whose next state ignores the last.
+
+    The endings tell them apart: such a task has no state that leads to one, and no time limit of varying length.
+    """
+    rows = np.flatnonzero(~ended[:-1] & ~ended[1:])
+    if by_steps:
+        found.doubt(
+            "order",
+            f"{found.columns['step']} does not count up from row to row, so the rows are not in time order. {CURE}",
+        )
+    if by_steps or len(rows) < 4 * FEWEST_PAIRS:
+        return
+    plain = trajectory.dependence(rows, rows + 1)
+    forwards = trajectory.dependence(rows, rows + 1, True) - plain
+    backwards = trajectory.dependence(rows + 1, rows, True) - trajectory.dependence(rows + 1, rows)
+    limits = head["truncated"] if "truncated" in head else np.zeros(len(ended), bool)
+    lengths = np.diff(np.flatnonzero(ended))[limits[ended][1:]]
+    irregular = len(lengths) >= 4 and np.unique(lengths, return_counts=True)[1].max() < 0.5 * len(lengths)
+    if max(plain, plain + forwards) < CLEAR / 4:
+        text = "no row's observation seems to follow from the row before"
+        if irregular or trajectory.foretells(ended & ~limits):
+            found.doubt("order", f"{text}, so the rows seem not to be in time order. {CURE}")
+        else:
+            found.note("order", f"{text}. That is right only if the task's next state ignores the last.")
+    elif backwards > CLEAR / 4 + 3 * max(forwards, 0):
+        found.doubt(
+            "order", f"each action explains the row above, not the row below, so the time order seems reversed. {CURE}"
+        )
+    elif ended.sum() >= 10 and forwards < CLEAR / 10 and _sorted_by_content(trajectory.states, ended):
+        found.doubt("order", f"the rows seem sorted by their observations, and not in time order. {CURE}")
+
+
+def _sorted_by_content(states: np.ndarray, ended: np.ndarray) -> bool:
+    """A coordinate that never falls, or never rises, over many episodes, and that changes within them."""
+    changes = np.diff(states, axis=0)
+    monotone = (changes >= 0).all(axis=0) | (changes <= 0).all(axis=0)
+    return bool((np.count_nonzero(changes[~ended[:-1]][:, monotone], axis=0) >= 2).any())

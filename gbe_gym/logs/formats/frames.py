@@ -1,0 +1,113 @@
+"""Reading Parquet files, and pandas and polars frames. Rows are numbered from 0."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from gbe_gym.logs.formats.records import Unfolder
+from gbe_gym.logs.names import Names, check_width
+from gbe_gym.logs.sheet import Sheet, rows_at_once
+
+FRAME = "the frame"
+_TEXT = (pl.String, pl.Categorical, pl.Enum)
+
+
+def parquet_sheets(path: Path, names: Names) -> Iterator[Sheet]:
+    return _polars_sheets(pl.scan_parquet(path, glob=False), names, str(path))
+
+
+def frame_sheets(frame: Any, names: Names) -> Iterator[Sheet]:
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        return _polars_sheets(frame.lazy(), names, FRAME)
+    return _pandas_sheets(frame, names)
+
+
+def _polars_sheets(scan: pl.LazyFrame, names: Names, file: str) -> Iterator[Sheet]:
+    scan = _plain(scan)
+    schema = scan.collect_schema()
+    total = scan.select(pl.len()).collect().item()
+    bundled = any(_holds_steps(name, kind, names) for name, kind in schema.items())
+    unused = {} if bundled else dict.fromkeys(names.match(schema.names(), file)[1])
+    # An unused column of plain values may turn out to hold the episodes' ids, so the first sheet has those too.
+    labels = [
+        i for i, (n, kind) in enumerate(schema.items()) if not names.field(n) and (kind.is_integer() or kind in _TEXT)
+    ]
+    used = [i for i, name in enumerate(schema) if bundled or names.field(name)]
+    width = sum(map(_count, scan.select(pl.nth(used)).head(1).collect().rows()))
+    if not bundled:
+        check_width(width, file)
+    size, unfolder = rows_at_once(4 * width if bundled else width), Unfolder(names, file)
+    for first in range(0, total, size):
+        frame = scan.select(pl.nth(sorted({*used, *labels * (not first)}))).slice(first, size).collect()
+        rows, share = first + np.arange(len(frame)), (first + len(frame)) / total
+        yield (
+            unfolder.sheet(frame.to_dicts(), rows.tolist(), share)
+            if bundled
+            else Sheet(unused | frame.to_dict(), rows, share)
+        )
+
+
+def _plain(scan: pl.LazyFrame) -> pl.LazyFrame:
+    """With extension types, such as Ray's tensors, as the lists that store them, and structs as separate columns."""
+    while True:
+        schema = scan.collect_schema()
+        if wrapped := [name for name, kind in schema.items() if hasattr(kind, "ext_storage")]:
+            scan = scan.with_columns(pl.nth(schema.names().index(name)).ext.storage() for name in wrapped)
+        elif structs := {n: kind for n, kind in schema.items() if isinstance(kind, pl.Struct) and n != "steps"}:
+            inner = [
+                pl.col(n).struct[f.name].alias(f"{n}{{{f.name}}}") for n, kind in structs.items() for f in kind.fields
+            ]
+            scan = scan.with_columns(inner).drop(structs)
+        else:
+            return scan
+
+
+def _holds_steps(name: str, kind: Any, names: Names) -> bool:
+    return kind.is_nested() and (names.field(name) == "rewards" or name in ("steps", "transitions"))
+
+
+def _count(cell: Any) -> int:
+    cell = list(cell.values()) if isinstance(cell, dict) else cell
+    return sum(map(_count, cell)) if isinstance(cell, list | tuple) else 1
+
+
+def _pandas_sheets(frame: Any, names: Names) -> Iterator[Sheet]:
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(levels) if levels else frame
+    header = [str(name) for name in frame.columns]
+    if len(set(header)) < len(header):
+        raise ValueError(
+            f"{FRAME}: two columns are named {next(n for n in header if header.count(n) > 1)!r}. Drop one."
+        )
+    unfolder, size = Unfolder(names, FRAME), rows_at_once(16 * len(header))
+    for first in range(0, len(frame), size):
+        part = frame.iloc[first : first + size]
+        columns = {name: _cells(part.iloc[:, place]) for place, name in enumerate(header)}
+        rows, share = first + np.arange(len(part)), (first + len(part)) / len(frame)
+        nested = [(name, cells[0]) for name, cells in columns.items() if isinstance(cells[0], dict | list)]
+        if any(isinstance(cell, dict) or names.field(name) in ("rewards", None) for name, cell in nested):
+            lists = [cells if isinstance(cells, list) else cells.tolist() for cells in columns.values()]
+            records = [dict(zip(header, row, strict=True)) for row in zip(*lists, strict=True)]
+            yield unfolder.sheet(records, rows.tolist(), share)
+        else:
+            yield Sheet(columns, rows, share)
+
+
+def _cells(series: Any) -> Any:
+    values = series.to_numpy()
+    if values.dtype.kind in "biuf":
+        return values
+    return [None if blank else _python(cell) for cell, blank in zip(values, series.isna().tolist(), strict=True)]
+
+
+def _python(cell: Any) -> Any:
+    if isinstance(cell, np.ndarray | np.generic) and cell.dtype.kind in "biuf":
+        return cell.tolist()
+    if isinstance(cell, list | tuple | np.ndarray):
+        return [_python(part) for part in cell]
+    if isinstance(cell, dict):
+        return {key: _python(part) for key, part in cell.items()}
+    return cell if isinstance(cell, int | float | None) else str(cell)

@@ -1,0 +1,75 @@
+"""One file, or frame, as fields in its own order."""
+
+import gzip
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from gbe_gym.data.types import is_frame
+from gbe_gym.logs import spool
+from gbe_gym.logs.cells import Cells
+from gbe_gym.logs.fields import Fields, to_fields
+from gbe_gym.logs.formats import READERS
+from gbe_gym.logs.formats.frames import FRAME
+from gbe_gym.logs.formats.minari import MINARI_ID
+from gbe_gym.logs.names import Names, Place
+from gbe_gym.logs.sheet import Sheet, format_of
+
+_DAMAGE = (pl.exceptions.PolarsError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, UnicodeError)
+
+
+class Part(NamedTuple):
+    fields: Fields
+    sheet: Sheet
+    found: dict[str, list[Place]]
+    unused: list[str]
+
+
+class LogFile:
+    def __init__(self, source: Any, number: int) -> None:
+        self.number, self._here = number, Path.cwd()
+        if is_frame(source):
+            self.name, self.source, self.format = FRAME, source, "frame"
+            return
+        if not isinstance(source, str | os.PathLike):
+            raise TypeError(f"Expected the path of a log, or a pandas or polars frame; got {type(source).__name__}.")
+        self.name, self.source, self.format = str(source), Path(source), "minari"
+        if self.name.startswith(MINARI_ID):
+            return
+        if not (self.source.exists() or spool.unfinished_parts(self.source)):
+            raise FileNotFoundError(f"{source}: there is no such file.")
+        if not self.source.is_dir():
+            self.format = format_of(self.source)
+        elif not any((self.source / folder / "metadata.json").exists() for folder in ("data", ".")):
+            raise ValueError(f"{source} is a folder, and no Minari dataset. Name the log files in it.")
+
+    def parts(self, columns: Mapping[str, str]) -> Iterator[Part]:
+        names, cells, first = Names(columns), Cells(), None
+        try:
+            for sheet in self._sheets(names):
+                if not len(sheet.rows):
+                    continue
+                found, unused = names.match(sheet.columns, self.name)
+                first = first or found
+                if changed := sorted((found.keys() ^ first.keys()) - {"next_observations"}):
+                    raise ValueError(
+                        f"{self.name}, row {sheet.rows[0]} and on: only some rows have {changed[0]}. Give it to all."
+                    )
+                fields = to_fields(sheet, found, cells, self.name)
+                yield Part(fields | {"file": np.full(len(sheet.rows), self.number, np.int32)}, sheet, found, unused)
+        except _DAMAGE as error:
+            cause = str(error).partition("\n")[0]
+            raise ValueError(f"{self.name} is damaged, or is no {self.format} file ({cause}).") from None
+
+    def _sheets(self, names: Names) -> Iterator[Sheet]:
+        read, source = READERS[self.format], self.source
+        if self.format == "frame" or self.name.startswith(MINARI_ID):
+            return read(source, names)
+        source = source if Path.cwd() == self._here else self._here / source  # a worker may be in another folder
+        return spool.sheets(source, lambda path: read(path, names))
