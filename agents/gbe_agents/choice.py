@@ -82,7 +82,7 @@ def _worth_another(first: Estimates, data: Dataset, question: Question) -> bool:
 
 
 def _reconciled(found: Estimates, other: Estimates) -> Estimates:
-    """An interval is stretched until it meets the other method's."""
+    """An interval is stretched until it meets the other method's, unless that one has warnings of its own."""
     by_name = {name: _meeting(estimate, other.by_name[name]) for name, estimate in found.by_name.items()}
 
     def stretch(name: str) -> float:
@@ -98,7 +98,7 @@ def _reconciled(found: Estimates, other: Estimates) -> Estimates:
 
 def _meeting(estimate: Estimate, other: Estimate) -> Estimate:
     estimate = replace(estimate, baselines=estimate.baselines | {other.method: other.value})
-    if estimate.interval is None or other.interval is None:
+    if estimate.interval is None or other.interval is None or other.warnings:
         return estimate
     low, high = estimate.interval
     wider = min(low, other.interval[1]), max(high, other.interval[0])

@@ -12,7 +12,7 @@ from gbe_gym.features.tabular import Catalogue, exact_rows
 MOST_COORDINATES = 4096
 SMALLEST_IMAGE = 8  # along two axes
 MOST_STATES = 1024  # distinct observations in the sample, for one feature each
-MOST_STRAIN = 2.0  # the mean square distance to the nearest bump, in the whole log over that in its first rows
+MOST_STRAYS = 0.18  # of a log, that may lie further from the bumps than all but 1% of its first rows do
 
 
 def default_features(observations: Any, seed: int | None = 0) -> Any:
@@ -29,7 +29,9 @@ def default_features(observations: Any, seed: int | None = 0) -> Any:
 def refitted(features: Any, first: batches.Batch, sample: batches.Batch, seed: int) -> Any:
     """Default features for a sample of a whole log; None if `features`, made for its `first` rows, serve it."""
     if isinstance(features, RadialBasis):
-        strained = np.mean(features._distances(sample) ** 2) > MOST_STRAIN * np.mean(features._distances(first) ** 2)
+        strained = (
+            np.mean(features._distances(sample) > np.quantile(features._distances(first), 0.99) + 1e-9) > MOST_STRAYS
+        )
         serve = not strained and not len(features._newly_varying(sample))
     else:
         serve = not (batches.flatten(sample) % 1).any()

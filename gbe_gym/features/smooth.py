@@ -11,6 +11,7 @@ MOST_CATEGORIES = 16
 ROWS_PER_CENTRE = 16
 MOST_SLOPES = 128
 SLOPE_SIZE = 0.3
+NEIGHBOURS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,17 @@ class RadialBasis:
         points = self.standardizer(observations)
         nearest = self.centres[_closeness(points, self.centres).argmax(axis=1)]
         return np.linalg.norm(points - nearest, axis=1) / self.width
+
+    def _roughness(self) -> np.ndarray:
+        """The quadratic form of how far each bump's weight is from those of its nearest neighbours."""
+        count = len(self.centres)
+        nearest = np.argsort(-_closeness(self.centres, self.centres), axis=1)[:, 1 : NEIGHBOURS + 1]
+        links = np.zeros((count, count))
+        links[np.arange(count)[:, None], nearest] = 0.5 / NEIGHBOURS
+        links += links.T
+        return np.pad(
+            np.diag(links.sum(axis=1)) - links, (0, self.centres.shape[1] * (self.centres.shape[1] <= MOST_SLOPES))
+        )
 
     def _newly_varying(self, observations: Any) -> np.ndarray:
         """The coordinates that were constant where the bumps were fitted, and are not so in these observations."""

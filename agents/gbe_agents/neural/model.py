@@ -21,7 +21,7 @@ from gbe_agents.seam.question import Question
 from gbe_agents.traces.tracing import DivergenceError
 
 MEMBERS = 3
-UPDATES, FULL_SIZE = 6000, 200_000  # of the dynamics, on a log of that many steps or more
+UPDATES, FULL_SIZE = 7000, 200_000  # of the dynamics, on a log of that many steps or more
 FIRST_DRAWS, MOST_DRAWS = 48, 400  # of starts
 WANTED_NOISE = 0.008  # of the values' size
 FEWEST_ENDINGS = 30
@@ -111,14 +111,12 @@ def _judged(rollouts: Rollouts, summary: Summary, outside: float, unlogged: floa
         allowance, uncertainty.for_chance(scatter, min(3 * rollouts.steps, summary.steps_that_count))
     )
     warnings = about_coverage(outside, unlogged, "its path")
-    if 0 < endings < FEWEST_ENDINGS:
-        limits = summary.statistics.limits
-        stake = max(abs(limits.max_reward - limits.max_onward), abs(limits.min_reward - limits.min_onward))
-        if (summary.horizon and stake > MOST_FROM_ENDINGS * size) or rollouts.last_rewards > MOST_FROM_ENDINGS * size:
-            warnings.append(
-                f"Too few terminations: {endings} in the data, and they pay enough to sway the value. The model "
-                "cannot learn from so few when the target would meet one. Collect more."
-            )
+    if 0 < endings < FEWEST_ENDINGS and (stake := _ending_stake(summary)) > MOST_FROM_ENDINGS * size:
+        allowance = math.hypot(allowance, stake)
+        warnings.append(
+            f"Too few terminations: {endings} in the data, and they pay enough to move the value by about {stake:.3g}. "
+            "The model cannot learn from so few when the target would meet one. Collect more."
+        )
     if rollouts.unfinished > MOST_UNFINISHED:
         warnings.append(
             f"{rollouts.unfinished:.0%} of the rollouts never end in the learned model, so the value may not exist. "
@@ -127,3 +125,11 @@ def _judged(rollouts: Rollouts, summary: Summary, outside: float, unlogged: floa
     lean = float(returns[:, 0].mean() - returns[:, 1].mean()) / 2
     spread = Spread.of(returns.mean(axis=1), summary.groups(returns.shape[2]), lean, allowance)
     return summary.estimate(ModelBased._name, spread, size, warnings=warnings), spread
+
+
+def _ending_stake(summary: Summary) -> float:
+    """The mean size of what the logged terminations paid beyond the usual, discounted from their episodes' starts."""
+    data, limits, rows = summary.log.data, summary.statistics.limits, np.arange(len(summary.log))
+    elapsed = (rows - np.maximum.accumulate(np.where(summary.log.boundaries.cuts, rows, 0)))[data.terminated]
+    counts = max(limits.max_discount, 0) ** elapsed * (elapsed < (summary.horizon or np.inf))
+    return float(np.mean(np.abs(data.rewards[data.terminated] - np.median(data.rewards)) * counts))

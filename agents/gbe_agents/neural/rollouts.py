@@ -28,7 +28,6 @@ class Rollouts(NamedTuple):
     weights: np.ndarray
     unfinished: float  # the weight that was left when the rollout had to stop
     steps: float  # the mean of the weights' sum
-    last_rewards: float  # the mean size of what endings paid
 
 
 class Simulator(NamedTuple):
@@ -48,7 +47,7 @@ class Simulator(NamedTuple):
         returns, weights = np.zeros(starts.shape[:2]), np.ones(starts.shape[:2])
         points, point_weights, paid, kept, steps = [], [], 0.0, 0.0, self.horizon or LONGEST
         rested = session.tensor(np.zeros(starts.shape[:2], np.int64))
-        length = last_rewards = 0.0
+        length = 0.0
         for t in session.track(f"Rolling out {name}", min(steps, self._steps_that_count())):
             actions = session.tensor(log.encode_actions(log.act(policy, self._observations(states), choices)))
             actions = actions.unflatten(0, states.shape[:2])
@@ -60,7 +59,7 @@ class Simulator(NamedTuple):
             point_weights.append(weights[0, chosen] * len(lanes))
             onward = (1 - ending) * self._discounts(following)
             returns[:, lanes] += weights * reward
-            length, last_rewards = length + weights.sum(), last_rewards + np.abs(weights * ending * reward).sum()
+            length += weights.sum()
             rate = max(RECENT, 1 / (t + 1))
             paid, kept = paid + rate * (reward - paid), kept + rate * (onward - kept)
             states, rested, weights = following, (rested + 1) * still, weights * onward
@@ -75,8 +74,9 @@ class Simulator(NamedTuple):
         unfinished = 0.0 if self.horizon else float(weights.sum() / returns.size)
         if t + 1 < steps and weights.any():
             returns[:, lanes] += weights * paid * (1 - np.power(kept, steps - t - 1)) / (1 - np.asarray(kept))
-        means = length / returns.size, last_rewards / returns.size
-        return Rollouts(returns, np.concatenate(points), np.concatenate(point_weights), unfinished, *means)
+        return Rollouts(
+            returns, np.concatenate(points), np.concatenate(point_weights), unfinished, length / returns.size
+        )
 
     def _steps_that_count(self) -> int:
         if callable(self.discount) or self.discount == 1:

@@ -12,7 +12,7 @@ from gbe_agents.seam.estimate import Interval
 
 GROUPS = 16  # of starts, whose spread measures the noise
 NOISE, MEMBERS = 2.1, 2.5  # standard errors of the noise; deviations among the members
-FLOOR = 0.05  # of the values' size, for errors that the members share, over 100 steps
+FLOOR = 0.06  # of the values' size, for errors that the members share, over 100 steps
 OUTSIDE = 0.5  # of the values' size, for a path wholly outside the data
 LONG_PATH = 1000  # steps
 CRITIC = 2.0  # how much larger a critic's shared errors are than a model's

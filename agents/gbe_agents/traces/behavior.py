@@ -3,14 +3,15 @@
 import copy
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from gbe_gym.data import batches
 
 SAMPLE_ROWS = 100_000
-UPDATES, BATCH = 6000, 256
-FLOOR = 0.002  # of the probability is spread evenly, so that no ratio is huge
+UPDATES, BATCH, ROUNDS, PATIENCE = 8000, 256, 80, 10
+FLOORS = (0.002, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16)  # shares of the probability that may be spread evenly
 FEWEST_TO_HOLD_OUT = 200  # rows
 
 
@@ -26,33 +27,50 @@ class EstimatedBehavior:
         rows, self.inputs = inputs(observations), inputs
         self.centre, self.scale = rows.mean(axis=0), np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
         self.actions, labels, counts = np.unique(actions, return_inverse=True, return_counts=True)
-        self.shares, self.classifier = counts / len(actions), None
+        self.shares, self.floor = counts / len(actions), FLOORS[0]
+        self.classifier: Any = None
         if len(self.actions) == 1 or len(rows) < FEWEST_TO_HOLD_OUT:
             return
         rng, points = np.random.default_rng(seed), self._standardized(rows)
         held, training = np.split(rng.permutation(len(rows)), [len(rows) // 10])
         classifier = MLPClassifier((64, 64), batch_size=BATCH, learning_rate_init=5e-3, random_state=seed % 2**32)
-        best, kept, stalled, rounds = -np.log(self.shares[labels[held]]).mean(), None, 0, 30
+        best, mean, stalled = -np.log(self.shares[labels[held]]).mean(), None, 0
         with threadpool_limits(1), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Got `batch_size`")
-            for _ in range(rounds):
-                drawn = rng.permutation(training)[: UPDATES // rounds * BATCH]
+            for _ in range(ROUNDS):
+                drawn = rng.permutation(training)[: UPDATES // ROUNDS * BATCH]
                 classifier.partial_fit(points[drawn], labels[drawn], classes=np.arange(len(counts)))
-                loss = -np.log(classifier.predict_proba(points[held])[np.arange(len(held)), labels[held]] + 1e-4).mean()
+                mean = _moved_towards(mean, classifier)
+                loss = -np.log(mean.predict_proba(points[held])[np.arange(len(held)), labels[held]] + 1e-4).mean()
                 if loss < best:
-                    best, kept, stalled = loss, copy.deepcopy(classifier), 0
-                elif (stalled := stalled + 1) == 6:
+                    best, self.classifier, stalled = loss, mean, 0
+                elif (stalled := stalled + 1) == PATIENCE:
                     break
-        self.classifier = kept
+        self.floor = min(FLOORS, key=lambda floor: _ratio_loss(self._table(rows[held], floor), labels[held]))
 
     def log_prob(self, observations: batches.Batch, actions: np.ndarray) -> np.ndarray:
         places = np.minimum(np.searchsorted(self.actions, actions), len(self.actions) - 1)
-        if self.classifier is None:
-            probs = self.shares[places]
-        else:
-            table = self.classifier.predict_proba(self._standardized(self.inputs(observations)))
-            probs = table[np.arange(len(places)), places].astype(np.float64)
-        return np.log((1 - FLOOR) * probs * (self.actions[places] == actions) + FLOOR / len(self.actions))
+        return np.log(self._table(self.inputs(observations), self.floor)[np.arange(len(places)), places])
+
+    def _table(self, rows: np.ndarray, floor: float) -> np.ndarray:
+        probs = np.tile(self.shares, (len(rows), 1))
+        if self.classifier is not None:
+            probs[:] = self.classifier.predict_proba(self._standardized(rows))
+        return (1 - floor) * probs + floor / len(self.actions)
 
     def _standardized(self, rows: np.ndarray) -> np.ndarray:
         return ((rows - self.centre) / self.scale).astype(np.float32)
+
+
+def _moved_towards(mean: Any, classifier: Any) -> Any:
+    """A running mean of the weights, which is far less noisy than the last."""
+    moved = copy.deepcopy(classifier)
+    if mean is not None:
+        for new, old in zip(moved.coefs_ + moved.intercepts_, mean.coefs_ + mean.intercepts_, strict=True):
+            new += 0.7 * (old - new)
+    return moved
+
+
+def _ratio_loss(table: np.ndarray, labels: np.ndarray) -> float:
+    """The squared error of 1 / probability, up to a constant. Unlike the likelihood, it punishes a huge ratio."""
+    return float(np.mean(table[np.arange(len(labels)), labels] ** -2.0 - 2 * (1 / table).sum(axis=1)))

@@ -10,6 +10,8 @@ from gbe_agents.linear.learners.lstd import LSTDSums
 from gbe_agents.linear.learners.solving import Inverse
 from gbe_agents.traces.tracing import DivergenceError
 
+MOST_SECOND_ORDER = 1.0  # of the first
+
 
 @dataclass(frozen=True, eq=False)
 class RungValues:
@@ -21,16 +23,19 @@ class RungValues:
 
 
 class JackknifeSolution:
-    """`tabular` says that there is one feature for each state, so that a small bound costs little."""
+    """`tabular` says that there is one feature for each state, so that a small bound costs little.
 
-    def __init__(self, sums: LSTDSums, scales: np.ndarray, tabular: bool) -> None:
+    `damping` is added to A at the lowest rung, and to the others in proportion to their size.
+    """
+
+    def __init__(self, sums: LSTDSums, scales: np.ndarray, tabular: bool, damping: np.ndarray | None = None) -> None:
         self.blocks = list(sums.blocks().values())
         self.tabular, self.ridge = tabular, sums.method.ridge
         self.counts = np.sum([block.counts for block in self.blocks], axis=0)
         self.totals = np.sum([block.totals for block in self.blocks], axis=0)
         self.gram = None if sums.gram is None else sums.gram / self.counts[1]
         self.shares = np.array([block.counts[1] for block in self.blocks]) / self.counts[1]
-        self.inverses, thetas = [], []
+        self.inverses, self.pulls, thetas, sizes = [], [], [], []
         for k in range(sums.rungs):
             matrix = self.ridge * np.eye(sums.width)
             vector = np.sum([block.vectors[k] for block in self.blocks], axis=0)
@@ -39,8 +44,11 @@ class JackknifeSolution:
                 matrix += part if isinstance(part, np.ndarray) else part.toarray()
             if not (np.isfinite(matrix).all() and np.isfinite(vector).all()):
                 raise DivergenceError("LSTD's sums overflowed. Scale down the rewards or features, or bound the trace.")
-            self.inverses.append(Inverse(matrix, scales))
+            sizes.append(np.linalg.norm(matrix) or 1.0)
+            added = None if damping is None else damping * sizes[k] / sizes[0]
+            self.inverses.append(Inverse(matrix if added is None else matrix + added, scales))
             thetas.append(self.inverses[k].solve(vector))
+            self.pulls.append(self.ridge * thetas[k] + (0 if added is None else added @ thetas[k]))
         self.thetas = np.array(thetas)
 
     @property
@@ -52,22 +60,31 @@ class JackknifeSolution:
     def rung(self) -> int:
         return choose_rung(self.gaps, self.tabular, self.thetas.shape[1]) if self.has_ladder else 0
 
-    @cached_property
+    @property
     def deviations(self) -> np.ndarray:
+        return self._series[0]
+
+    @property
+    def unstable(self) -> np.ndarray:
+        """For each rung, whether its equations are so nearly singular that one block can turn the solution over."""
+        return self._series[1]
+
+    @cached_property
+    def _series(self) -> tuple[np.ndarray, np.ndarray]:
         """How far leaving out each block moves the weights, shape (rungs, blocks, n), scaled for a variance.
 
         The exact move is (A - A_j)^-1 (A_j theta - b_j). Its series in A^-1 A_j is taken to second order, and
-        closed as if A_j were its share of A. That needs no further solve, and one badly conditioned
-        remainder cannot blow it up.
+        closed as if A_j were its share of A. That needs no further solve.
         """
-        rest, moves = 1 - self.shares[:, None], []
+        rest, moves, unstable = 1 - self.shares[:, None], [], []
         for k, (theta, inverse) in enumerate(zip(self.thetas, self.inverses, strict=True)):
             residuals = np.array([block.matrices[k] @ theta - block.vectors[k] for block in self.blocks])
-            first = inverse.solve(residuals + self.ridge * self.shares[:, None] * theta)
+            first = inverse.solve(residuals + self.shares[:, None] * self.pulls[k])
             second = inverse.solve(np.array([b.matrices[k] @ x for b, x in zip(self.blocks, first, strict=True)]))
+            unstable.append(np.linalg.norm(second) > MOST_SECOND_ORDER * np.linalg.norm(first))
             move = first + second / rest
             moves.append((move - (rest * move).sum(axis=0) / rest.sum()) * np.sqrt(rest))
-        return np.array(moves)
+        return np.array(moves), np.array(unstable)
 
     @cached_property
     def gaps(self) -> Gaps:

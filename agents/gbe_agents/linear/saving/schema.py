@@ -48,7 +48,7 @@ RECORDS = {
     "Task": _record(PredictionTask, "features gamma target behavior values interest true_values borrowed"),
     "Run": _record(
         LearningState,
-        "features rule learner sample source stride lanes position own_problem journal example",
+        "features rule learner sample source stride lanes position own_problem may_damp journal example",
         tally="statistics",
         audit="log_checks",
     ),
@@ -117,7 +117,7 @@ def _limits_from_extremes(fields: Fields) -> Fields:
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "State": lambda fields: {"as_version_1": True},
-        "Run": lambda fields: {"journal": None, "example": None},
+        "Run": lambda fields: {"may_damp": False, "journal": None, "example": None},
         "Lane": lambda fields: {"episode": OpenEpisode(*fields["walk"].tolist())},
         "Tally": _limits_from_extremes,
         "Source": lambda fields: {"remarks": ()},

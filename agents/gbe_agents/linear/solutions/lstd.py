@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gbe_agents.linear.inference import fit_warnings
-from gbe_agents.linear.inference.interval import LadderNoise, noise_intervals
+from gbe_agents.linear.inference.interval import RUNGS_ABOVE, LadderNoise, noise_intervals
 from gbe_agents.linear.inference.jackknife import JackknifeSolution
 from gbe_agents.linear.inference.ladder import TABULAR_MARGIN
 from gbe_agents.linear.learners.lstd import LSTDSums
@@ -21,6 +21,7 @@ from gbe_gym.features.smooth import RadialBasis
 from gbe_gym.features.tabular import Catalogue, OneHot
 
 NOISE_ONLY = "With a fixed trace rule the interval covers noise alone, not bias. Auto() allows for both."
+DAMPINGS = (0.03, 0.2, 1.0)  # in steps
 WIDEST_SERVING = 0.5  # an interval's width over the size of the values
 
 
@@ -31,7 +32,17 @@ class LSTDSolution(LinearSolution):
 
     @cached_property
     def fit(self) -> JackknifeSolution:
-        return JackknifeSolution(self.sums, self._feature_scales(), isinstance(self.run.features, OneHot | Catalogue))
+        """A bump that the target's own actions hardly ever leave makes A nearly singular, and the noise explode. Under
+        a ladder each bump is then tied to its neighbours, as lightly as will do."""
+        features, scales = self.run.features, self._feature_scales()
+        fit = JackknifeSolution(self.sums, scales, isinstance(features, OneHot | Catalogue))
+        if isinstance(features, RadialBasis) and fit.has_ladder and self.run.may_damp:
+            for weight in DAMPINGS:
+                if not (fit.unstable[0] or fit.unstable[fit.rung : fit.rung + RUNGS_ABOVE + 1].any()):
+                    break
+                roughness = np.kron(features._roughness(), np.eye(self.run.width // len(features._roughness())))
+                fit = JackknifeSolution(self.sums, scales, False, weight * roughness)
+        return fit
 
     @property
     def theta(self) -> np.ndarray:

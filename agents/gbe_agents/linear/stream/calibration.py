@@ -79,6 +79,7 @@ def start_run(
         Sample.like(first[0].observations),
         source,
         stride,
+        may_damp=not as_version_1,
         journal=Journal(MOST_BYTES) if replayable and large else None,
         example=concatenate([first[0][:EXAMPLE_ROWS]]),
     )

@@ -49,6 +49,7 @@ class LearningState:
     lanes: dict[int, StreamState] = field(default_factory=dict)
     position: int = 0
     own_problem: bool = True  # the data are about the environment's own target and discount
+    may_damp: bool = True
     journal: Journal | None = None
     example: Transitions | None = None  # the first rows, by which a file recognises the task's functions
 
