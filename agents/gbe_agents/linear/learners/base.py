@@ -21,6 +21,7 @@ class Scales(NamedTuple):
 
     feature: float
     trace: float
+    adapt: bool = True  # whether default step sizes may leave the schedule that these give
 
 
 class TracedSteps(NamedTuple):

@@ -18,6 +18,8 @@ import numpy as np
 
 from gbe_agents.linear.learners import gradient_loop as loop
 from gbe_agents.linear.learners.base import Learner, LinearMethod, Scales, TracedSteps
+from gbe_agents.linear.learners.course import Course, Moments, Period, epoch_length, shortest_epoch
+from gbe_agents.linear.learners.pace import Pace, PaceLimits
 from gbe_agents.traces import rows
 from gbe_agents.traces.rules import Bounded, Rule, count_traces
 from gbe_agents.traces.tracing import DivergenceError
@@ -36,8 +38,8 @@ class Gradient(LinearMethod):
 
     Args:
         step_size: a number, or a function of the step number, counted from 1. The default suits the features
-            and the trace.
-        x_step_size: the same for the auxiliary weights; by default equal to `step_size`.
+            and the trace, and adapts as the run goes on.
+        x_step_size: the same for the auxiliary weights. By default it adapts too, or equals a given `step_size`.
         radius: project the weights onto the ball of this radius after each step.
         average: report the mean of the weights, with step t weighted by t squared. By default this is on
             exactly when `step_size` is left to its default.
@@ -50,6 +52,7 @@ class Gradient(LinearMethod):
     average: bool | None = None
     theta0: Any = None
     _kind: ClassVar[int]
+    _pace_limits: ClassVar[PaceLimits] = PaceLimits(most_gain=4, coupling=0, least_share=1)
 
     def __post_init__(self) -> None:
         for name in ("step_size", "x_step_size"):
@@ -72,33 +75,38 @@ class Gradient(LinearMethod):
     def _check_size(self, width: int, rule: Rule, sparse: bool) -> None:
         if self.theta0 is not None and len(self.theta0) != width:
             raise ValueError(f"theta0 has {len(self.theta0)} entries, but there are {width} features.")
-        size = 8.0 * width * (24 + 4 * count_traces(rule))
+        size = 8.0 * width * (56 + 4 * count_traces(rule))
         checks.fits_in_memory(size, f"features: {width:,} features", "Pass fewer.")
 
     def _start(self, width: int, rule: Rule, scales: Scales) -> "GradientWeights":
-        vectors = np.zeros((3, width))
+        vectors = np.zeros((4, width))
         if self.theta0 is not None:
             vectors[loop.THETA] = self.theta0
         step = DEFAULT_STEP / (scales.feature * max(scales.trace, scales.feature))
-        return GradientWeights(self, vectors, loop.first_scalars(vectors[loop.THETA]), step)
+        pace = Pace() if scales.adapt and self.step_size is None and self.x_step_size is None else None
+        scalars = loop.first_scalars(vectors[loop.THETA])
+        return GradientWeights(self, vectors, scalars, step, pace, Course(shortest_epoch(width)))
 
 
 class GTDa(Gradient):
     """Gradient TD in the manner of GTD2, for any trace rule. See `Gradient` for the keywords."""
 
     _kind, _name = loop.GTDA, "gtda"
+    _pace_limits = PaceLimits(most_gain=24, coupling=-0.4, least_share=1, momentum=True)
 
 
 class GTDb(Gradient):
     """Gradient TD in the manner of TDC, for any trace rule. See `Gradient` for the keywords."""
 
     _kind, _name = loop.GTDB, "gtdb"
+    _pace_limits = PaceLimits(most_gain=4, coupling=1, least_share=1e-3)
 
 
 class TDRC(Gradient):
     """GTDb with its auxiliary weights pulled towards 0. See `Gradient` for the keywords."""
 
     _kind, _name = loop.TDRC, "tdrc"
+    _pace_limits = PaceLimits(most_gain=4, coupling=1, least_share=1)  # its decay already keeps x small
 
 
 class TD(Gradient):
@@ -109,12 +117,15 @@ class TD(Gradient):
 
 @dataclass
 class GradientWeights(Learner):
-    """The arrays of `gradient_loop`, with one `pending` for each stream."""
+    """The arrays of `gradient_loop`, with one `pending` for each stream. `pace` is None unless the steps adapt."""
 
     method: Gradient
     vectors: np.ndarray
     scalars: np.ndarray
     default_step: float
+    pace: Pace | None
+    course: Course
+    moments: np.ndarray = field(default_factory=lambda: np.zeros(len(Moments._fields)))  # of the epoch under way
     pending: dict[int, np.ndarray] = field(default_factory=dict)
     detailed: ClassVar[bool] = False
 
@@ -128,34 +139,58 @@ class GradientWeights(Learner):
 
     def widen(self, width: int) -> None:
         self.vectors = rows.widened(self.vectors, width)
+        self.course = self.course.widened(width)
 
     def learn(self, traced: TracedSteps) -> None:
-        steps, coefficients, method = traced.steps, traced.coefficients, self.method
-        numbers = np.arange(traced.position + 1.0, traced.position + len(steps) + 1.0)
+        steps, coefficients, method, position = traced.steps, traced.coefficients, self.method, traced.position
+        alphas, etas = self._step_sizes(position, len(steps))
+        count = coefficients.carries.shape[1]
+        pending = self.pending.setdefault(traced.lane, np.zeros((3, count)))
+        settings = (method._kind, float(method.radius or math.inf), self.averages, not steps.of_actions)
+        per_step = (steps.following, steps.weights, steps.discounts, steps.data.rewards, np.array(steps.interest))
+        per_step_too = (coefficients.cuts, coefficients.carries, alphas, etas)
+        for base, end, traces in traced.pieces:
+            first = base
+            while first < end:
+                length = epoch_length(position + first, self.course.shortest)
+                stop = min(end, first + length - (position + first) % length)
+                factors = self.pace.factors(method._pace_limits) if self.pace else (1.0, 1.0)
+                failed = loop.run(
+                    (0,) * count,
+                    steps.table,
+                    traces,
+                    (first, stop, base, steps.before, position),
+                    per_step + per_step_too,
+                    settings + factors,
+                    (self.vectors, self.scalars, pending, self.moments),
+                )
+                ends_epoch = (position + stop) % length == 0
+                if failed >= 0 or ((ends_epoch or stop == len(steps)) and not np.isfinite(self.vectors).all()):
+                    row = failed if failed >= 0 else stop - 1
+                    alpha, eta = (sizes[row % len(sizes)] * by for sizes, by in zip((alphas, etas), factors, strict=True))
+                    raise self._diverged(position + row + 1, alpha, eta)
+                if ends_epoch:
+                    self._end_epoch(position + stop)
+                first = stop
+
+    def _step_sizes(self, position: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of theta and of x, before the pace: one for each step, or one for all."""
+        method, numbers = self.method, np.arange(position + 1.0, position + count + 1.0)
         if method.step_size is None:
             alphas = self.default_step / np.sqrt(1 + numbers / SETTLING)
         else:
             alphas = _schedule(method.step_size, "step_size", numbers)
-        etas = alphas if method.x_step_size is None else _schedule(method.x_step_size, "x_step_size", numbers)
-        count = coefficients.carries.shape[1]
-        pending = self.pending.setdefault(traced.lane, np.zeros((2, count)))
-        settings = (method._kind, float(method.radius or math.inf), self.averages, not steps.of_actions)
-        interest = np.broadcast_to(steps.interest, len(steps)).copy()
-        per_step = (steps.following, steps.weights, steps.discounts, steps.data.rewards, interest)
-        for first, stop, traces in traced.pieces:
-            failed = loop.run(
-                (0,) * count,
-                steps.table,
-                traces,
-                (first, stop, steps.before),
-                (*per_step, coefficients.cuts, coefficients.carries, alphas, etas, numbers),
-                settings,
-                (self.vectors, self.scalars, pending),
-            )
-            if failed >= 0:
-                raise self._diverged(int(numbers[failed]), alphas[failed], etas[failed])
-        if not np.isfinite(self.vectors).all():
-            raise self._diverged(int(numbers[-1]), alphas[-1], etas[-1])
+        return alphas, alphas if method.x_step_size is None else _schedule(method.x_step_size, "x_step_size", numbers)
+
+    def _end_epoch(self, position: int) -> None:
+        theta = loop.weights(self.vectors, self.scalars, averaged=False) * Moments(*self.moments).steps
+        epoch = Period(theta, self.vectors[loop.RESIDUAL].copy(), self.moments.copy())
+        self.course = self.course.including(epoch, position)
+        self.vectors[loop.RESIDUAL], self.moments[:] = 0, 0
+        if self.pace is not None:
+            pace = self.pace.after(self.course, self.method._pace_limits)
+            self.vectors[loop.X] *= min(pace.share / self.pace.share, 1)  # or a slower x would keep its old noise
+            self.pace = pace
 
     def _diverged(self, step: int, alpha: float, eta: float) -> DivergenceError:
         if isinstance(self.method, TD):
@@ -177,5 +212,4 @@ def _schedule(setting: Any, name: str, numbers: np.ndarray) -> np.ndarray:
         return f"step {int(numbers[row])}"
 
     given = sizes if callable(setting) else setting
-    values = checks.per_row(given, name, len(numbers), np.finfo(float).max, where, numbers)
-    return np.broadcast_to(values, len(numbers)).copy()
+    return np.array(checks.per_row(given, name, len(numbers), np.finfo(float).max, where, numbers))

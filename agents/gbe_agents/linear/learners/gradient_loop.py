@@ -20,9 +20,9 @@ from numba.extending import register_jitable
 from gbe_agents.traces.rows import FAST, by_layout
 
 TD, GTDA, GTDB, TDRC = range(4)
-THETA, X, LAG = range(3)  # rows of `vectors`
+THETA, X, LAG, RESIDUAL = range(4)  # rows of `vectors`; the last sums e delta
 THETA_SCALE, X_SCALE, SQUARE, MASS, TOTAL, TYPICAL = range(6)  # entries of `scalars`
-EXPECTED, OWED = range(2)  # rows of `pending`
+EXPECTED, OWED, TRACED_VALUE = range(3)  # rows of `pending`
 SMALLEST_SCALE = 1e-3
 BLOW_UP = 1e6  # times the largest reward or first value
 
@@ -85,8 +85,8 @@ def _shift(theta: np.ndarray, lag: np.ndarray, j: int, change: float, mass: floa
 
 
 def _dense_move(table: Any, slots: Any, traces: Any, at: Any, arrays: Any, by: Any, mass: float) -> float:
-    (row, t, after), (theta, x, lag) = at, arrays
-    theta_e, theta_phi, theta_after, x_e, x_phi = by
+    (row, t, after), (theta, x, lag, residual) = at, arrays
+    theta_e, theta_phi, theta_after, x_e, x_phi, delta = by
     growth = 0.0
     for j in range(table.shape[1]):
         e, phi = traces[row, 0, j], table[t, j]
@@ -94,20 +94,22 @@ def _dense_move(table: Any, slots: Any, traces: Any, at: Any, arrays: Any, by: A
             e += traces[row, k, j]
         growth += _shift(theta, lag, j, theta_e * e + theta_phi * phi + theta_after * table[after, j], mass)
         x[j] += x_e * e + x_phi * phi
+        residual[j] += delta * e
     return growth
 
 
 def _sparse_move(table: Any, slots: Any, traces: Any, at: Any, arrays: Any, by: Any, mass: float) -> float:
-    (row, t, after), (theta, x, lag) = at, arrays
-    theta_e, theta_phi, theta_after, x_e, x_phi = by
+    (row, t, after), (theta, x, lag, residual) = at, arrays
+    theta_e, theta_phi, theta_after, x_e, x_phi, delta = by
     growth = 0.0
-    if theta_e != 0 or x_e != 0:
+    if delta != 0:
         for entry in range(traces.indptr[row], traces.indptr[row + 1]):
             e = 0.0
             for k in range(len(slots)):
                 e += traces.data[entry, k]
             growth += _shift(theta, lag, traces.indices[entry], theta_e * e, mass)
             x[traces.indices[entry]] += x_e * e
+            residual[traces.indices[entry]] += delta * e
     for entry in range(table.indptr[t], table.indptr[t + 1]):
         growth += _shift(theta, lag, table.indices[entry], theta_phi * table.data[entry], mass)
         x[table.indices[entry]] += x_phi * table.data[entry]
@@ -116,32 +118,54 @@ def _sparse_move(table: Any, slots: Any, traces: Any, at: Any, arrays: Any, by: 
     return growth
 
 
+@register_jitable(inline="always")
+def _of(values: np.ndarray, t: int) -> float:
+    return values[np.uint32(min(t, len(values) - 1))]
+
+
+@register_jitable(inline="always")
+def _count(moments: np.ndarray, delta: float, value: float, stiffness: float, earned: float, starts: bool) -> None:
+    """In the order of `course.Moments`."""
+    moments[0] += 1.0
+    moments[1] += delta * delta
+    moments[2] += value
+    moments[3] += value * value
+    moments[4] += stiffness
+    moments[5] += earned
+    if starts:
+        moments[6] += 1.0
+        moments[7] += value
+        moments[8] += value * value
+
+
 _products = by_layout(_dense_products, _sparse_products)
 _move = by_layout(_dense_move, _sparse_move)
 
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")
 def run(slots: Any, table: Any, traces: Any, span: Any, per_step: Any, settings: Any, state: Any) -> int:
-    """Learn from steps span[0] to span[1]. Returns the step at which the weights blew up, or -1.
+    """Learn from steps `first` to `stop`. Returns the step at which the weights blew up, or -1.
 
-    span[2] is the table's row for the state that the step before step 0 led to.
+    The traces start at step `base`. `before` is the table's row for the state that the step before step 0 led to, and
+    `position` counts the steps of earlier stretches. The interest and the step sizes may be one number for all steps.
     """
-    following, ratios, discounts, rewards, interest, cuts, carries, alphas, etas, numbers = per_step
-    kind, radius, averaged, looks_ahead = settings
-    vectors, scalars, pending = state
-    arrays = theta, x, lag = vectors[THETA], vectors[X], vectors[LAG]
+    first, stop, base, before, position = span
+    following, ratios, discounts, rewards, interest, cuts, carries, alphas, etas = per_step
+    kind, radius, averaged, looks_ahead, alpha_factor, eta_factor = settings
+    vectors, scalars, pending, moments = state
+    arrays = theta, x, lag, _ = vectors[THETA], vectors[X], vectors[LAG], vectors[RESIDUAL]
     scale, x_scale, square = scalars[THETA_SCALE], scalars[X_SCALE], scalars[SQUARE]
     mass, total, typical = scalars[MASS], scalars[TOTAL], scalars[TYPICAL]
     e_x = np.empty(len(slots))
-    for t in range(span[0], span[1]):
-        at = (t - span[0], t, following[t])
+    for t in range(first, stop):
+        at = (t - base, t, following[t])
         owed = 0.0
         for k in range(len(slots)):
             owed += ((0.0 if cuts[t] else carries[t, k]) - pending[EXPECTED, k]) * pending[OWED, k]
         if owed != 0:
-            expected = (np.int64(following[t - 1]) if t else span[2]) if looks_ahead else t
+            expected = (np.int64(following[t - 1]) if t else before) if looks_ahead else t
             square += _move(
-                table, slots, traces, (at[0], expected, at[2]), arrays, (0.0, owed / scale, 0.0, 0.0, 0.0), mass
+                table, slots, traces, (at[0], expected, at[2]), arrays, (0.0, owed / scale, 0.0, 0.0, 0.0, 0.0), mass
             )
 
         value, next_value, phi_x = _products(table, slots, traces, at, vectors, e_x)
@@ -149,8 +173,12 @@ def run(slots: Any, table: Any, traces: Any, span: Any, per_step: Any, settings:
         typical = max(typical, abs(rewards[t]))
         if not abs(value) + abs(phi_x) <= BLOW_UP * typical:
             return t
-        rho, discount, alpha, eta = ratios[t], discounts[t], alphas[t], (0.0 if kind == TD else etas[t])
+        rho, discount, alpha = ratios[t], discounts[t], alpha_factor * _of(alphas, t)
+        eta = 0.0 if kind == TD else eta_factor * _of(etas, t)
         delta = rho * (rewards[t] + discount * next_value - value)
+        pending[TRACED_VALUE, 0] = value + (0.0 if cuts[t] else carries[t, 0] * pending[TRACED_VALUE, 0])
+        traced = pending[TRACED_VALUE, 0] * rho
+        _count(moments, delta, value, traced * (value - discount * next_value), traced * rewards[t], cuts[t])
 
         theta_e, theta_phi, theta_after = (0.0 if kind == GTDA else alpha * delta), 0.0, 0.0
         for k in range(len(slots)):
@@ -172,7 +200,8 @@ def run(slots: Any, table: Any, traces: Any, span: Any, per_step: Any, settings:
                 x_scale = 1.0
         per_theta, per_x = 1 / scale, eta / x_scale
         by = (theta_e * per_theta, theta_phi * per_theta, theta_after * per_theta)
-        square += _move(table, slots, traces, at, arrays, (*by, per_x * delta, -per_x * interest[t] * phi_x), mass)
+        x_by = (per_x * delta, -per_x * _of(interest, t) * phi_x, delta)
+        square += _move(table, slots, traces, at, arrays, by + x_by, mass)
 
         if scale * scale * square > radius * radius:
             scale = radius / math.sqrt(square)
@@ -184,8 +213,9 @@ def run(slots: Any, table: Any, traces: Any, span: Any, per_step: Any, settings:
                     square += theta[j] * theta[j]
                 scale, mass = 1.0, 0.0
         if averaged:
-            mass += numbers[t] * numbers[t] * scale
-            total += numbers[t] * numbers[t]
+            number = position + t + 1.0
+            mass += number * number * scale
+            total += number * number
     scalars[THETA_SCALE], scalars[X_SCALE], scalars[SQUARE] = scale, x_scale, square
     scalars[MASS], scalars[TOTAL], scalars[TYPICAL] = mass, total, typical
     return -1

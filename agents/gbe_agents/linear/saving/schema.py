@@ -7,9 +7,13 @@ means, raise `VERSION`, add to `MIGRATIONS`, and add saved agents of the new ver
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gbe_agents.linear.learners.blocks import Block
+from gbe_agents.linear.learners.course import Course, Moments, Period, shortest_epoch
 from gbe_agents.linear.learners.gradient import TD, TDRC, GradientWeights, GTDa, GTDb
 from gbe_agents.linear.learners.lstd import LSTD, LSTDSums
+from gbe_agents.linear.learners.pace import Pace
 from gbe_agents.linear.stream.journal import Journal
 from gbe_agents.linear.stream.sample import Sample
 from gbe_agents.linear.stream.state import LearningState, StreamState
@@ -82,7 +86,10 @@ RECORDS = {
     "GTDb": _record(GTDb, _GRADIENT),
     "TDRC": _record(TDRC, _GRADIENT),
     "TD": _record(TD, _GRADIENT),
-    "Weights": _record(GradientWeights, "method vectors scalars default_step pending"),
+    "Weights": _record(GradientWeights, "method vectors scalars default_step pace course moments pending"),
+    "Pace": _record(Pace, "gain share relapses recent"),
+    "Course": _record(Course, "shortest stages since last"),
+    "Period": _record(Period, "theta residual sums"),
     "Constant": _record(rules.Constant, "lam"),
     "Bounded": _record(rules.Bounded, "bound beta"),
     "Retrace": _record(rules.Retrace, "beta cap bound"),
@@ -113,6 +120,17 @@ def _limits_from_extremes(fields: Fields) -> Fields:
     return {"limits": Limits(least, most, least, most, min_discount, max_discount)}
 
 
+def _weights_with_a_course(fields: Fields) -> Fields:
+    """The default steps of version 1 did not adapt, and go on so. The record of the course starts here."""
+    return {
+        "vectors": np.pad(fields["vectors"], ((0, 1), (0, 0))),
+        "pending": {lane: np.pad(rows, ((0, 1), (0, 0))) for lane, rows in fields["pending"].items()},
+        "pace": None,
+        "course": Course(shortest_epoch(fields["vectors"].shape[1])),
+        "moments": np.zeros(len(Moments._fields)),
+    }
+
+
 # For each version, and each record: the fields that the next version adds or changes. "State" is the top level.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
@@ -120,6 +138,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Run": lambda fields: {"may_damp": False, "journal": None, "example": None},
         "Lane": lambda fields: {"episode": OpenEpisode(*fields["walk"].tolist())},
         "Tally": _limits_from_extremes,
+        "Weights": _weights_with_a_course,
         "Source": lambda fields: {"remarks": ()},
     },
 }

@@ -63,7 +63,7 @@ def start_run(
         followed = (traced for part in first for traced in follow(part, task, features, rule, stride))
         sizes = [np.maximum(steps.weights, 1) * coefficients.norms[1:].sum(axis=1) for steps, coefficients in followed]
         trace_scale = float(np.sqrt(np.mean(np.concatenate(sizes) ** 2)))
-    scales = Scales(scale, trace_scale)
+    scales = Scales(scale, trace_scale, adapt=not as_version_1)
     learner: Any = None
     if not table or (width <= MOST_LADDER_STATES and task.horizon is None):
         learner = method._start(width, rule, scales)

@@ -1,0 +1,73 @@
+"""Default step sizes that follow the run.
+
+theta's step grows while its stages keep moving one way, and shrinks once they only
+scatter (after Kesten 1958).
+
+x is correlated with the trace that multiplies it, which biases theta in proportion to x's step. So GTDb slows x while
+the rewards explain the values, and plain TD would do. Where they do not, TD may be diverging, and x gets its pace back.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gbe_agents.linear.learners.course import Course, Moments, cosine
+
+STEADY = 0.3  # a cosine between two moves, above which they go one way
+PERSISTENT = 0.5  # the same, between the mean TD updates of two stages
+FASTER, SLOWER = 1.0, 0.7
+LEAST_GAIN = 0.5
+GROWTH = 3.0  # of the squared TD error over its recent mean, that counts as the start of a divergence
+RECENT = 0.2  # the rate of a running mean over epochs
+
+
+class PaceLimits(NamedTuple):
+    """x's step goes as theta's gain to the power `coupling`, times a share of at least `least_share`.
+
+    With `momentum`, moves go one way even near the fixed point, so the mean TD update is watched instead.
+    """
+
+    most_gain: float
+    coupling: float
+    least_share: float
+    momentum: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Pace:
+    """`recent` is a running mean of the `Moments` of a step. Each relapse raises x's least share tenfold."""
+
+    gain: float = 1.0
+    share: float = 1.0
+    relapses: int = 0
+    recent: np.ndarray | None = None
+
+    def factors(self, limits: PaceLimits) -> tuple[float, float]:
+        """On the steps of theta and of x."""
+        return self.gain, self.share * max(self.gain, 1) ** limits.coupling
+
+    def after(self, course: Course, limits: PaceLimits) -> "Pace":
+        """The pace once the course's last epoch has ended."""
+        assert course.last is not None
+        latest = course.last.sums / course.last.moments.steps
+        before = latest if self.recent is None else self.recent
+        recent, gain, relapses = before + RECENT * (latest - before), self.gain, self.relapses
+        if Moments(*latest).squared_error > GROWTH * Moments(*before).squared_error:
+            gain = max(gain / 2, min(gain, 1))
+        elif course.since is None and len(course.stages) >= 3:
+            gain = min(max(gain * _change(course, limits), LEAST_GAIN), limits.most_gain)
+        least = min(limits.least_share * 10.0**relapses, 1)
+        if Moments(*recent).is_explained:
+            return Pace(gain, max(self.share / 2, least), relapses, recent)
+        return Pace(gain, min(self.share * 4, 1), relapses + (self.share == least < 1), recent)
+
+
+def _change(course: Course, limits: PaceLimits) -> float:
+    stages = course.stages[-3:]
+    if limits.momentum:
+        steady = cosine(stages[-2].residual, stages[-1].residual) - PERSISTENT
+    else:
+        steady = cosine(*np.diff([stage.mean_theta for stage in stages], axis=0)) - STEADY
+    return math.exp(steady * (FASTER if steady > 0 else SLOWER))
