@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,9 +77,9 @@ def _first_parts(files: Sequence[LogFile], columns: Mapping[str, str]) -> Iterat
 def _labels(parts: list[Part]) -> dict[str, np.ndarray]:
     """The columns of no known field whose values repeat, as those of an id do."""
     used = {place.column for places in parts[0].found.values() for place in places}
-    labels = {}
+    labels: dict[str, np.ndarray] = {}
     for name in [name for name in parts[0].sheet.columns if name not in used][: 4 * MOST_LABELS]:
-        cells = [part.sheet.columns.get(name) for part in parts]
+        cells: list[Any] = [part.sheet.columns.get(name) for part in parts]
         if len(labels) < MOST_LABELS and all(one is not None for one in cells):
             with suppress(ValueError, TypeError):
                 ids = np.concatenate(

@@ -96,7 +96,7 @@ class Dynamics:
         self.low, self.high = low - MARGIN * (high - low), high + MARGIN * (high - low)
 
     def step(self, states: Tensor, controls: Tensor, quiet: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Draw next states, and which are at rest. `quiet` lanes leave out the noise that may be the fit's own error."""
+        """Draw next states, and which are at rest. `quiet` lanes leave out noise that may be the fit's own error."""
         mean, log_deviation, resting, logits = self._predict(states, controls)
         drawn = torch.as_tensor(rng.integers(self.noise.shape[1], size=states.shape[1]), device=states.device)
         noise = self.noise[:, drawn] * log_deviation.exp() * torch.where(quiet[:, None], self.real_noise, 1.0)

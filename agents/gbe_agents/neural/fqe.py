@@ -42,11 +42,8 @@ def estimate(method: FQE, data: Dataset, question: Question) -> Estimates:
         log = EncodedLog(data.whole(), question, encodings)
         critics = critics if log.encodings is encodings else {}
         question.memory["fqe"] = log.encodings, critics
-        summary, support, maker = (
-            Summary(log, question, session.rng(8)),
-            Support(log, session),
-            RatioMaker(log, session),
-        )
+        summary = Summary(log, question, session.rng(8))
+        support, maker = Support(log, session), RatioMaker(log, session)
         updates, found = method.updates or max(int(UPDATES * min(len(log) / FULL_SIZE, 1) ** 0.5), 1200), {}
         for name, policy in question.targets.items():
             critic = critics.pop(name, None) or Critic(log, policy, question.horizon, method.width, session)
@@ -119,10 +116,8 @@ class _Fitting:
     def judge(self, rounds: list[np.ndarray], support: Support) -> tuple[Estimate, Spread]:
         critic, log, summary, source = self.critic, self.log, self.summary, self.ratios.source
         third = max(len(rounds) // 3, 1)
-        values, earlier = (
-            np.mean(rounds[-max(third // 4, 1) :], axis=0),
-            np.mean(rounds[-third - third // 4 :][: max(third // 2, 1)]),
-        )
+        values = np.mean(rounds[-max(third // 4, 1) :], axis=0)
+        earlier = np.mean(rounds[-third - third // 4 :][: max(third // 2, 1)])
         size, drift = max(float(np.abs(values).mean()), critic.scale), float(values.mean() - earlier)
         rows = self.rng.integers(len(log), size=QUERIES)
         own = log.encode_actions(log.act(critic.policy, batches.take(log.data.observations, rows), self.rng))

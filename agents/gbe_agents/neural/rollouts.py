@@ -45,7 +45,8 @@ class Simulator(NamedTuple):
         noise, choices = session.rng(stream), session.rng(stream + 1)
         states, calm, lanes = session.tensor(starts), session.tensor(quiet), np.arange(starts.shape[1])
         returns, weights = np.zeros(starts.shape[:2]), np.ones(starts.shape[:2])
-        points, point_weights, paid, kept, steps = [], [], 0.0, 0.0, self.horizon or LONGEST
+        points, point_weights, steps = [], [], self.horizon or LONGEST
+        paid, kept = np.zeros_like(returns), np.zeros_like(returns)  # running means, for the tail
         rested = session.tensor(np.zeros(starts.shape[:2], np.int64))
         length = 0.0
         for t in session.track(f"Rolling out {name}", min(steps, self._steps_that_count())):
@@ -70,10 +71,10 @@ class Simulator(NamedTuple):
             if alive.mean() < 0.9:
                 index = session.tensor(np.flatnonzero(alive))
                 states, rested, calm, lanes = states[:, index], rested[:, index], calm[index], lanes[alive]
-                weights, paid, kept = (np.asarray(part)[:, alive] for part in (weights, paid, kept))
+                weights, paid, kept = (part[:, alive] for part in (weights, paid, kept))
         unfinished = 0.0 if self.horizon else float(weights.sum() / returns.size)
         if t + 1 < steps and weights.any():
-            returns[:, lanes] += weights * paid * (1 - np.power(kept, steps - t - 1)) / (1 - np.asarray(kept))
+            returns[:, lanes] += weights * paid * (1 - np.power(kept, steps - t - 1)) / (1 - kept)
         return Rollouts(
             returns, np.concatenate(points), np.concatenate(point_weights), unfinished, length / returns.size
         )

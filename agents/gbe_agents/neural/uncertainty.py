@@ -30,7 +30,7 @@ class Spread(NamedTuple):
     def of(cls, values: np.ndarray, groups: np.ndarray, lean: float, allowance: float) -> "Spread":
         """`values` has shape (members, starts). `lean` is how far a doubtful choice in the method moves the mean."""
         value, counts = float(values.mean()), np.bincount(groups, minlength=GROUPS)
-        used = np.count_nonzero(counts)
+        used = int(np.count_nonzero(counts))
         by_group = np.bincount(groups, values.mean(axis=0) - value, GROUPS) / len(groups)
         by_member = (values.mean(axis=1) - value) / math.sqrt(len(values) - 1)
         parts = [NOISE * by_group * math.sqrt(used / max(used - 1, 1)), MEMBERS * by_member, [lean]]

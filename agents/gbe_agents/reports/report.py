@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from gbe_agents.seam.estimate import Estimate, Rung
@@ -21,6 +21,7 @@ BASELINE_NAMES = {
     "fqe": "fitted Q evaluation",
     "model": "learned model",
 }
+ROUNDING = 1e-9  # of the value, so that an interval with no noise in it still holds the exact answer
 MOST_WIDTH = 1.5  # of an interval, over the size of the values
 MOST_OF_POSSIBLE = 0.6  # of all that the rewards and the discount allow
 
@@ -99,16 +100,17 @@ def make_report(estimate: Estimate) -> Report:
         )
         interval = interval and (low, high)
     elif interval is not None:
-        interval = min(max(interval[0], low), high), max(min(interval[1], high), low)
+        rounding = ROUNDING * abs(value)
+        interval = min(max(interval[0] - rounding, low), high), max(min(interval[1] + rounding, high), low)
         width = interval[1] - interval[0]
-        if width > min(MOST_WIDTH * max(estimate.size, abs(value)), MOST_OF_POSSIBLE * (high - low)) + 1e-9 * slack:
+        if width > min(MOST_WIDTH * max(estimate.size, abs(value)), MOST_OF_POSSIBLE * (high - low)) + 4 * rounding:
             warnings.append(
                 f"The interval, {interval[0]:.4g} to {interval[1]:.4g}, is too wide to say much of the value. Collect "
                 "more data, or with a behavior closer to the target."
             )
     shared = {name: getattr(estimate, name) for name in Report.__dataclass_fields__}
     value = value if interval is None else min(max(value, low), high)
-    return Report(**shared | {"value": value, "interval": interval, "warnings": warnings})
+    return replace(Report(**shared), value=value, interval=interval, warnings=warnings)
 
 
 def wrapped(text: str) -> str:

@@ -32,7 +32,9 @@ class Behavior:
             )
         if np.any(getattr(model.action_space, "start", 0)):
             raise ValueError("SB3 numbers actions from 0, but this action space does not start there. Shift it.")
-        self.model, self.space, self.on_policy = model, model.action_space, isinstance(model, OnPolicyAlgorithm)
+        self.model: Any = model
+        self.space: Any = model.action_space
+        self.on_policy = isinstance(model, OnPolicyAlgorithm)
         self.known, self.box = _has_probabilities(model), isinstance(model.action_space, spaces.Box)
         self.squashes = model.policy.squash_output
         self.greedy = _greedy_actions(model.policy) if not (self.on_policy or self.box) else None
@@ -62,11 +64,8 @@ class Behavior:
 
         The policy still holds that draw, unless another callback has used the policy since.
         """
-        unit, policy, normal = (
-            unit.reshape(len(unit), -1).astype(np.float64),
-            self.model.policy,
-            distribution.distribution,
-        )
+        unit = unit.reshape(len(unit), -1).astype(np.float64)
+        policy, normal = self.model.policy, distribution.distribution
         with torch.no_grad():
             if hasattr(distribution, "gaussian_actions"):
                 before = distribution.gaussian_actions

@@ -30,6 +30,7 @@ from gbe_gym.features.defaults import refuse_images
 
 Target: TypeAlias = Policy | BaseAlgorithm | Literal["greedy"]
 
+GREEDY = "greedy"
 ROWS_AT_ONCE = 4096
 LONGEST_KEY = 20  # of a name in a logger's key; the console fails on two keys that shorten to the same text
 
@@ -71,8 +72,8 @@ class OffPolicyEvalCallback(BaseCallback):
             raise ValueError('target must be a policy, "greedy", or a dict of those by name.')
         if not isinstance(method, Method | None):
             raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
-        policies = {name: _as_policy(policy) for name, policy in targets.items()}
-        self._question = Question(targets=policies, gamma=gamma, horizon=horizon, features=features)
+        self._targets = {name: _as_policy(policy) for name, policy in targets.items()}
+        self._question = Question(targets={}, gamma=gamma, horizon=horizon, features=features)
         self._method, self._eval_freq, self._window = method, eval_freq, int(window)
         self.reports: dict[str, Report] = {}
         self._evaluators: list[Streamed | Windowed] = []
@@ -118,33 +119,28 @@ class OffPolicyEvalCallback(BaseCallback):
         tables = isinstance(model.observation_space, spaces.Discrete) and isinstance(space, spaces.Discrete)
         evaluators: list[Streamed | Windowed] = []
         shared = {}
-        for name, target in question.targets.items():
-            policy, alone = self._current(target), replace(question, targets={name: target}, memory={})
+        for name, target in self._targets.items():
+            policy = self._current(target)
+            alone = replace(question, targets={name: policy}, memory={})
             if has_ratio := policy_calls.has_ratio(policy, example.actions) or not isinstance(space, spaces.Box):
                 check_policy(policy, "target", model.observation_space, space, now)
             else:
                 policy_calls.draw_actions(policy, "target", now, actions, Source(), np.random.default_rng(0))
-            refusal = method and method._refusal(Dataset(example), replace(alone, targets={name: policy}))
-            if refusal and not (
-                question.horizon and not (batches.flatten(now) % 1).any() and isinstance(method, LinearMethod)
-            ):
+            # Whole numbers may turn out to make a table, which a few rows cannot show.
+            may_count = question.horizon and isinstance(method, LinearMethod) and not (batches.flatten(now) % 1).any()
+            if method and not may_count and (refusal := method._refusal(Dataset(example), alone)):
                 raise ValueError(refusal)
             linear = isinstance(method, LinearMethod | None) and has_ratio and recording.behavior.known
-            if (
-                linear
-                and target is not _greedy
-                and (question.horizon is None or (tables and question.features is None))
-            ):
+            if linear and target is not GREEDY and (question.horizon is None or (tables and question.features is None)):
                 evaluators.append(Streamed(name, alone, method if isinstance(method, LinearMethod) else None))
             elif linear and question.horizon is None:
-                evaluators.append(Windowed(alone, method, self._window, self._current))
+                evaluators.append(Windowed({name: target}, alone, method, self._window, self._current))
             else:
                 shared[name] = target
-        together = Windowed(replace(question, targets=shared), method, self._window, self._current)
-        return evaluators + [together] * bool(shared)
+        return evaluators + [Windowed(shared, question, method, self._window, self._current)] * bool(shared)
 
     def _current(self, target: Any) -> Any:
-        return SB3Policy(self.model, deterministic=True) if target is _greedy else target
+        return SB3Policy(self.model, deterministic=True) if target is GREEDY else target
 
     def _on_step(self) -> bool:
         recording = self._recording
@@ -200,10 +196,10 @@ class OffPolicyEvalCallback(BaseCallback):
                 for name, report in evaluator.reports().items():
                     self.reports[name] = report
                     self._record(name, report)
-        self.reports = {name: self.reports[name] for name in self._question.targets if name in self.reports}
+        self.reports = {name: self.reports[name] for name in self._targets if name in self.reports}
 
     def _record(self, name: str, report: Report) -> None:
-        number = list(self._question.targets).index(name)
+        number = list(self._targets).index(name)
         label = str(name) if len(str(name)) <= LONGEST_KEY else f"{str(name)[: LONGEST_KEY - 4]}~{number}"
         low, high = report.interval or (None, None)
         for key, value in {"value": report.value, "low": low, "high": high, "bound": report.bound}.items():
@@ -233,14 +229,9 @@ class OffPolicyEvalCallback(BaseCallback):
                 self.logger.warn(message)
 
 
-def _greedy(observations: Any) -> Any:
-    """Stands for the model's current greedy policy, which takes its place at each report."""
-    raise NotImplementedError
-
-
 def _as_policy(policy: Any) -> Any:
     if isinstance(policy, str):
-        if policy != "greedy":
+        if policy != GREEDY:
             raise ValueError(f'The only named target is "greedy"; got {policy!r}. For a file, use SB3Policy(path).')
-        return _greedy
+        return GREEDY
     return SB3Policy(policy) if isinstance(policy, BaseAlgorithm) else policy_calls.checked(policy, "target")

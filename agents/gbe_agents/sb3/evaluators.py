@@ -38,8 +38,15 @@ class Windowed:
     `current` gives a target as it is now.
     """
 
-    def __init__(self, question: Question, method: Method | None, window: int, current: Callable[[Any], Any]) -> None:
-        self.names, self.question, self.method = list(question.targets), question, method
+    def __init__(
+        self,
+        targets: dict[str, Any],
+        question: Question,
+        method: Method | None,
+        window: int,
+        current: Callable[[Any], Any],
+    ) -> None:
+        self.names, self.targets, self.question, self.method = list(targets), targets, question, method
         self.window, self.current = window, current
         self.recent: deque[tuple[int, Transitions]] = deque()
 
@@ -54,7 +61,7 @@ class Windowed:
 
     def reports(self) -> dict[str, Report]:
         data = Dataset(concatenate([part for _, part in sorted(self.recent, key=lambda item: item[0])]))
-        question = replace(self.question, targets={name: self.current(p) for name, p in self.question.targets.items()})
+        question = replace(self.question, targets={name: self.current(p) for name, p in self.targets.items()})
         # A wide linear answer is kept, since a network would slow training for a report that nobody asked of it.
         method = self.method or (None if FIRST._refusal(data, question) else FIRST)
         return {name: make_report(estimate) for name, estimate in answer(data, question, method).by_name.items()}

@@ -38,6 +38,7 @@ def parts_of(model: Any) -> PolicyParts:
         return PolicyParts(settings, model.policy.state_dict(), model.get_vec_normalize_env())
     if not isinstance(model, str | os.PathLike):
         raise ValueError(f"Expected a Stable-Baselines3 model, or the path of one; got {type(model).__name__}.")
+    weights: Any
     try:
         saved, weights, _ = load_from_zip_file(os.fspath(model), device="cpu", custom_objects=dict.fromkeys(_UNUSED))
         if saved is None or not isinstance(saved["policy_class"], type):

@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class Dataset:
     def whole(self) -> Transitions:
         """All the rows, in memory. From then on the data are repeatable."""
         whole = _joined(list(self))
-        whole = unchecked(columns(whole), Source(**vars(whole._source) | {"remarks": tuple(self.remarks)}))
+        whole = unchecked(columns(whole), replace(whole._source, remarks=tuple(self.remarks)))
         self._chunks, self.repeatable, self.sharding = [whole], True, None
         return whole
 

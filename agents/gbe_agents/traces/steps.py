@@ -85,7 +85,7 @@ def make_steps(data: Transitions, task: PredictionTask, features: Any, tail: Tai
         offset, weights = size, np.ones(size)
         following += np.uint32(size)
     else:
-        offset, weights = 0, data.target_probs if ratios is None else ratios
+        offset, weights = 0, np.asarray(data.target_probs if ratios is None else ratios)
     interest = 1.0 if task.interest is None else task.interest
     interest = checks.per_row(interest, "interest", size, np.finfo(float).max, where, data.observations)
     discounts = data.discounts * ~data.terminated

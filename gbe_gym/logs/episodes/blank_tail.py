@@ -16,7 +16,7 @@ def without_blank_tail(parts: Iterable[Fields], drop: Callable[[Fields, int], No
     Zeros can be a real step among discrete states, so there the run must be far longer than any before it.
     """
     held: list[Fields] = []  # one blank row each, with the numbers of all that it stands for
-    longest = 0
+    longest, smooth = 0, False
     for part in parts:
         filled = np.flatnonzero(~_blank(part))
         stop = filled[-1] + 1 if len(filled) else 0
@@ -25,12 +25,14 @@ def without_blank_tail(parts: Iterable[Fields], drop: Callable[[Fields, int], No
             longest = max(longest, int(gaps.max()))
             yield from map(_spread_out, held)
             held = []
+            smooth = smooth or bool((batches.flatten(batches.take(part["observations"], filled[:64])) % 1).any())
             yield batches.take(part, slice(stop))
         if stop < size(part):
             numbers = {name: part[name][stop:].copy() for name in _NUMBERING if name in part}
             held.append(batches.take(part, np.array([stop])) | numbers)
     count = sum(map(size, held))
-    if held and (count >= 2 * longest + 8 or not np.all(held[0].get("behavior_probs", 1))):
+    unlikely = count >= 2 * longest + 8 or (smooth and not longest)
+    if held and (unlikely or not np.all(held[0].get("behavior_probs", 1))):
         drop(held[0], count)
     else:
         yield from map(_spread_out, held)

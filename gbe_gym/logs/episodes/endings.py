@@ -68,10 +68,10 @@ class _Evidence:
         self.ends = np.flatnonzero(self.ended[:-1])
         self.same_file = head["file"][1:] == head["file"][:-1]
         self.labels = [found.columns[name] for name in ("episode", "episode_starts") if name in found.columns]
-        self.labels += [found.id_column] * bool(found.id_column) + ["the layout"] * found.by_bundle
+        self.labels += ([found.id_column] if found.id_column else []) + ["the layout"] * found.by_bundle
         self.labels += [found.columns["step"]] if found.first_step is not None else []
         self.labelled = bool(self.labels)
-        self.opens = head["opens"][1:] | head.get("episode_starts", head["opens"])[1:]
+        self.opens = (head["opens"] | head.get("episode_starts", False))[1:]
         self.has_next = bool(np.mean(head["lacks_next"] & ~self.ended) < 0.5)
         self.apart = ~meets(head, rows, rows + 1) & ~head["lacks_next"][:-1]
         self.trajectory = Trajectory(head)
@@ -139,7 +139,7 @@ def _settle_extra_rows(evidence: _Evidence, found: Conventions) -> None:
 
 
 def _shows_resets(evidence: _Evidence, surprises: np.ndarray, early: bool) -> bool:
-    """Gymnasium's vector environments spend a step on each reset. It pays 0, and goes from the last state to a start."""
+    """Gymnasium's vector environments spend a step on each reset. It pays 0, and leads to a start."""
     head, codes = evidence.head, evidence.trajectory.codes
     after = evidence.ends + 1
     if len(after) < FEWEST or head["rewards"][after].any() or evidence.ended[after].any():
@@ -182,8 +182,8 @@ def _settle_limit_flag(head: Fields, evidence: _Evidence, found: Conventions) ->
     if other == "truncated" and "dones" in head and (head["dones"] & ~head["terminated"] & ~head["truncated"]).any():
         found.doubt(
             "dones",
-            f"{found.columns['dones']} is true where neither {name} nor {second} is. Such rows are read as time limits. "
-            "Mend the log, or ignore the column with --column dones=.",
+            f"{found.columns['dones']} is true where neither {name} nor {second} is. Such rows are read as time "
+            "limits. Mend the log, or ignore the column with --column dones=.",
         )
 
 
@@ -207,9 +207,9 @@ def _settle_unflagged_breaks(evidence: _Evidence, found: Conventions) -> None:
     elif evidence.has_next and breaks.sum() > 0.2 * (len(evidence.ends) + found.lanes) + 2 * found.lanes:
         found.doubt(
             "breaks",
-            f"on {breaks.mean():.1%} of the rows {found.columns.get('next_observations', 'the next observation')} is not "
-            "the following row's observation, and no flag ends an episode. Rows are missing or out of time order, or "
-            "episodes start there unseen. Name the column of their ids with --column episode=NAME, or add truncated.",
+            f"on {breaks.mean():.1%} of the rows {found.columns.get('next_observations', 'the next observation')} "
+            "is not the following row's observation, and no flag ends an episode. Rows are missing or out of time "
+            "order, or episodes start there unseen. Name their ids with --column episode=NAME, or add truncated.",
         )
 
 
@@ -224,7 +224,7 @@ def _compare_labels(evidence: _Evidence, found: Conventions) -> None:
         found.doubt(
             "runs on",
             f"{flag} ends {len(unmarked):,} episodes that by {labels} go on. The flag is believed. Mend the log, or "
-            "ignore the wrong column with --column terminated= --ends terminal, or with --column episode= --column step=.",
+            "ignore a column: --column terminated= --ends terminal, or --column episode= --column step=.",
         )
     unflagged = np.flatnonzero(evidence.opens & ~evidence.ended[:-1] & evidence.same_file)
     if len(unflagged) < FEWEST or not evidence.has_next:

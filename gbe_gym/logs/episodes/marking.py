@@ -21,6 +21,8 @@ def marked(parts: Iterable[Fields], conventions: Conventions, lose: Callable[[Fi
         parts = _in_context(parts, lambda fields: _without_extra_rows(fields, conventions))
     if conventions.ends in ("terminal", "limit") or "truncated" not in conventions.columns:
         parts = _in_context(parts, lambda fields: _with_unflagged_ends(fields, conventions), _has_labels(conventions))
+    if conventions.time_limit:
+        parts = _in_context(parts, _with_last_but_one)
     parts = _with_starts(parts, conventions)
     for part in _in_context(parts, _linked, lambda fields: fields["lacks_next"].any()):
         lost = part.pop("lost", np.zeros(0, bool))
@@ -127,6 +129,13 @@ def _with_unflagged_ends(fields: Fields, conventions: Conventions) -> tuple[Fiel
     return fields, np.ones(size(fields), bool)
 
 
+def _with_last_but_one(fields: Fields) -> tuple[Fields, np.ndarray]:
+    """Where the rows at a time limit were dropped, one that terminated there may have been kept."""
+    rows = np.arange(size(fields) - 1)
+    follows = np.append(meets(fields, rows, rows + 1), False) | fields["lacks_next"]
+    return fields | {"last_but_one": follows & _next(fields["terminated"])}, np.ones(size(fields), bool)
+
+
 def _with_starts(parts: Iterable[Fields], conventions: Conventions) -> Iterator[Fields]:
     after_ending, elapsed = True, 0
     for part in parts:
@@ -134,7 +143,8 @@ def _with_starts(parts: Iterable[Fields], conventions: Conventions) -> Iterator[
         if conventions.time_limit:
             rows, starts = np.arange(size(part)), np.append(after_ending, ended[:-1]) | part["opens"]
             steps = rows + 1 - np.maximum.accumulate(np.where(starts, rows, -elapsed))
-            part["truncated"] = part["truncated"] | (~ended & (steps % conventions.time_limit == 0))
+            due = (steps % conventions.time_limit == 0) & ~part.pop("last_but_one")
+            part["truncated"] = part["truncated"] | (~ended & due)
             ended, elapsed = part["terminated"] | part["truncated"], int(steps[-1])
         part.setdefault("episode_starts", np.where(part["opens"], part["fresh"], np.append(after_ending, ended[:-1])))
         after_ending = bool(ended[-1])

@@ -13,7 +13,7 @@ MOST_LANES = 64
 ENOUGH = 0.9  # of the rows, that follow from the one before
 CLEAR = 0.1  # nats
 _LIKE_AN_ID = re.compile(r"episode|traj|rollout|patient|stay|subject|session|user|^ep|^run|^env|id$", re.IGNORECASE)
-CURE = "Put the rows in time order, or name the columns for the id and the step with --column episode=NAME --column step=NAME."
+CURE = "Put the rows in time order, or name the id and the step with --column episode=NAME --column step=NAME."
 
 Pairs = tuple[np.ndarray, np.ndarray]
 
@@ -61,10 +61,8 @@ def _find_trajectories(head: Fields, labels: dict[str, np.ndarray], found: Conve
         going = ~ended[pairs[0]]
         return fit(pairs[0][going], pairs[1][going]) if going.sum() > 0.3 * np.sum(~ended) else -np.inf
 
-    as_is, widths = (
-        score(_by_lag(head, 1)),
-        np.unique(np.bincount(_ranks(head["bundle"]))[:-1]) if "bundle" in head else [],
-    )
+    as_is = score(_by_lag(head, 1))
+    widths = np.unique(np.bincount(_ranks(head["bundle"]))[:-1]) if "bundle" in head else np.zeros(0, int)
     if ended.mean() > 0.95 or size(head) < 4:
         return
     best: tuple[float, str | int] = as_is, 1
@@ -85,7 +83,7 @@ def _find_trajectories(head: Fields, labels: dict[str, np.ndarray], found: Conve
         _take_id(best[1], "its rows follow from one another, and the file's do not", found)
     elif best[1] > 1:
         found.lanes = best[1]
-        text = f"the rows are read as {best[1]} environments taking turns, since each follows from the one {best[1]} above."
+        text = f"each row follows from the one {best[1]} above, so they are read as {best[1]} environments in turn."
         if certain or best[1] in widths:
             found.note("lanes", text)
         else:

@@ -62,7 +62,7 @@ def _episode_groups(group: Any, names: Names) -> list[Any]:
 
 def _d3rlpy_episode(file: Any, number: int, path: Path) -> Record:
     """An episode that did not terminate was cut off."""
-    record = {}
+    record: Record = {}
     for key in (name.decode() for name in file["columns"][()]):
         name = f"{key}_{number}"
         parts = list(itertools.takewhile(file.__contains__, (f"{name}_{j}" for j in itertools.count())))

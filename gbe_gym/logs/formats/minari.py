@@ -61,7 +61,8 @@ def _about_text(path: Path, name: str, varies: bool) -> Remark:
 
 def _episode_columns(episode: Any, texts: dict[str, set[str]], place: str) -> dict[str, np.ndarray]:
     """`texts` gains up to two of the values of each entry that is text."""
-    steps, infos, observations = len(episode.rewards), episode.infos or {}, {}
+    steps, infos = len(episode.rewards), episode.infos or {}
+    observations: dict[str, np.ndarray] = {}
     for name, values in spread("observations", episode.observations, numbered=False):
         if len(values) != steps + 1:
             raise ValueError(

@@ -58,7 +58,7 @@ class Unfolder:
             self.policy = policies[0] if policies else None
             record = batches.get(self.policy, {})
         for name in _WRAPPERS:
-            inner = record.get(name)
+            inner: Any = record.get(name)
             if _is_sequence(inner) and len(inner) and isinstance(inner[0], dict):
                 inner = _transposed(inner)
             if isinstance(inner, dict):

@@ -167,7 +167,9 @@ class GradientWeights(Learner):
                 ends_epoch = (position + stop) % length == 0
                 if failed >= 0 or ((ends_epoch or stop == len(steps)) and not np.isfinite(self.vectors).all()):
                     row = failed if failed >= 0 else stop - 1
-                    alpha, eta = (sizes[row % len(sizes)] * by for sizes, by in zip((alphas, etas), factors, strict=True))
+                    alpha, eta = (
+                        sizes[row % len(sizes)] * by for sizes, by in zip((alphas, etas), factors, strict=True)
+                    )
                     raise self._diverged(position + row + 1, alpha, eta)
                 if ends_epoch:
                     self._end_epoch(position + stop)

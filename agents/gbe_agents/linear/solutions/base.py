@@ -114,10 +114,8 @@ class LinearSolution(ABC):
         no_starts = over.row == VISITS and start == "episodes"
         if no_starts and self.task.horizon is not None:
             raise ValueError(data_warnings.NO_STARTS_FOR_HORIZON)
-        used, estimated = (
-            int(np.count_nonzero(statistics.vectors[VISITS])),
-            isinstance(self.task.behavior, EstimatedBehavior),
-        )
+        used = int(np.count_nonzero(statistics.vectors[VISITS]))
+        estimated = isinstance(self.task.behavior, EstimatedBehavior)
         by_feature = run.learner.detailed and isinstance(run.features, Binary)
         warnings = [
             *data_warnings.about_the_amount(

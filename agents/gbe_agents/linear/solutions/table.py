@@ -72,10 +72,8 @@ class TableSolution(LinearSolution):
             deviations = np.append(deviations, (self.theta - found.value) * np.sqrt(start.features / max(count - 1, 1)))
         low, high = found.extremes
         noise = TableNoise(found.value, deviations, max(found.value - low, 0), max(high - found.value, 0))
-        warnings, notes = (
-            list(estimate.warnings),
-            estimate.notes + [COUNTED] * (statistics.with_ratios < statistics.steps),
-        )
+        warnings = list(estimate.warnings)
+        notes = estimate.notes + [COUNTED] * (statistics.with_ratios < statistics.steps)
         unseen = (
             f"With a {'' if statistics.limits.min_discount == 1 else 'discounted '}chance of {found.unseen:.2%} the "
             "target reaches a state, or takes an action there, that the log never shows. The interval allows for "

@@ -49,7 +49,8 @@ def _chunks(shard: Shard) -> Iterator[Transitions]:
 
 
 def _survey(shard: Shard, method: LinearMethod, run: LearningState) -> tuple[int, np.ndarray | None, list[Remark]]:
-    count, catalogue, remarks = 0, run.features if isinstance(run.features, Catalogue) else None, []
+    count, catalogue = 0, run.features if isinstance(run.features, Catalogue) else None
+    remarks: list[Remark] = []
     for chunk in shard:
         check_layout(chunk, run.sample.observations)
         count += len(chunk)

@@ -34,7 +34,7 @@ class Chain:
         self.reward, self.discount = ratio(sums.reward, sums.weight), ratio(sums.discount, sums.weight)
         self.within = ratio(sums.weight, self.pair_weight[self.pair])
         actions = (keys[new] >> STATE_BITS) & (2**ACTION_BITS - 1)
-        self.chances = self._chances(np.count_nonzero(np.bincount(actions)))
+        self.chances = self._chances(int(np.count_nonzero(np.bincount(actions))))
         self.known = self.chances[self.pair] * self.within
         total = self.by_state(self.known)
         self.missing = np.where(total > 1 - 1e-9, 0.0, 1 - total)
