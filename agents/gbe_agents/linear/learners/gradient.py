@@ -92,7 +92,7 @@ class GTDa(Gradient):
     """Gradient TD in the manner of GTD2, for any trace rule. See `Gradient` for the keywords."""
 
     _kind, _name = loop.GTDA, "gtda"
-    _pace_limits = PaceLimits(most_gain=24, coupling=-0.4, least_share=1, momentum=True)
+    _pace_limits = PaceLimits(most_gain=32, coupling=-0.35, least_share=1, momentum=True)
 
 
 class GTDb(Gradient):

@@ -1,7 +1,6 @@
 """Default step sizes that follow the run.
 
-theta's step grows while its stages keep moving one way, and shrinks once they only
-scatter (after Kesten 1958).
+theta's step grows while its stages keep moving one way, and shrinks once they only scatter (after Kesten 1958).
 
 x is correlated with the trace that multiplies it, which biases theta in proportion to x's step. So GTDb slows x while
 the rewards explain the values, and plain TD would do. Where they do not, TD may be diverging, and x gets its pace back.
@@ -13,10 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.linear.learners.course import Course, Moments, cosine
+from gbe_agents.linear.learners.course import Course, Moments, Period, cosine
 
 STEADY = 0.3  # a cosine between two moves, above which they go one way
-PERSISTENT = 0.5  # the same, between the mean TD updates of two stages
+PERSISTENT, REVERSED = 0.5, -0.2  # the same, between the mean TD updates of two stages
+CLIMBING, CLIMBING_GAIN = 1.07, 1.3  # of the mean squared value from stage to stage; and of the step then
+SHORTEST_TELLING = 8192  # steps in a stage whose mean TD update stands out from its noise
 FASTER, SLOWER = 1.0, 0.7
 LEAST_GAIN = 0.5
 GROWTH = 3.0  # of the squared TD error over its recent mean, that counts as the start of a divergence
@@ -57,17 +58,27 @@ class Pace:
         if Moments(*latest).squared_error > GROWTH * Moments(*before).squared_error:
             gain = max(gain / 2, min(gain, 1))
         elif course.since is None and len(course.stages) >= 3:
-            gain = min(max(gain * _change(course, limits), LEAST_GAIN), limits.most_gain)
+            change = (_change_by_updates if limits.momentum else _change_by_moves)(course.stages)
+            gain = min(max(gain * change, LEAST_GAIN), limits.most_gain)
         least = min(limits.least_share * 10.0**relapses, 1)
         if Moments(*recent).is_explained:
             return Pace(gain, max(self.share / 2, least), relapses, recent)
         return Pace(gain, min(self.share * 4, 1), relapses + (self.share == least < 1), recent)
 
 
-def _change(course: Course, limits: PaceLimits) -> float:
-    stages = course.stages[-3:]
-    if limits.momentum:
-        steady = cosine(stages[-2].residual, stages[-1].residual) - PERSISTENT
-    else:
-        steady = cosine(*np.diff([stage.mean_theta for stage in stages], axis=0)) - STEADY
+def _change_by_moves(stages: tuple[Period, ...]) -> float:
+    steady = cosine(*np.diff([stage.mean_theta for stage in stages[-3:]], axis=0)) - STEADY
     return math.exp(steady * (FASTER if steady > 0 else SLOWER))
+
+
+def _change_by_updates(stages: tuple[Period, ...]) -> float:
+    """Faster while one mean TD update persists or the values keep growing; slower once it swings back."""
+    updates = np.array([stage.residual / stage.moments.steps for stage in stages])
+    half = min(3, len(stages) // 2)
+    near = min(cosine(updates[-1], updates[-2]), cosine(updates[-1], updates[-3]))
+    far = cosine(updates[-2 * half : -half].sum(axis=0), updates[-half:].sum(axis=0))
+    change = math.exp(2 * max(near - PERSISTENT, 0) + min(max(near, far) - REVERSED, 0))
+    sizes = np.array([stage.moments.squared_value / stage.moments.steps for stage in stages[-3:]])
+    if (sizes[1:] > CLIMBING * sizes[:-1]).all():
+        change = max(change, CLIMBING_GAIN)
+    return change if stages[-1].moments.steps >= SHORTEST_TELLING else min(change, 1)
