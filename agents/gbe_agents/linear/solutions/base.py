@@ -155,6 +155,12 @@ class LinearSolution(ABC):
         points = start.observations if start.row is None else self.run.sample.observations
         return float(true_values(self.task, points).mean())
 
+    def _sampled(self, weights: np.ndarray) -> np.ndarray:
+        """The values of the sampled observations under each row of weights."""
+        return np.concatenate(
+            [rows.as_matrix(table) @ weights.T for table in self._tables(self.run.sample.observations)]
+        )
+
     def _tables(self, observations: Any) -> Iterator[rows.Table]:
         if isinstance(observations, list) and not observations:
             return

@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from gbe_agents.linear.inference.convergence import Convergence
 from gbe_agents.linear.learners.gradient import GradientWeights
 from gbe_agents.linear.solutions.base import LinearSolution, Reading, StartFeatures, Truth
 from gbe_agents.linear.stream.state import LearningState
+from gbe_agents.reports.statistics import STARTS
 from gbe_agents.seam.estimate import Estimate
 from gbe_agents.traces.task import PredictionTask
 
-NO_INTERVAL = (
-    "A gradient method gives no interval, and may be far from converged. Check that the value has stopped "
-    "moving, or use LSTD."
-)
+NOISE_ONLY = "The interval of a gradient method covers noise alone, not bias. LSTD with Auto() allows for both."
 
 
 class GradientSolution(LinearSolution):
@@ -26,4 +25,9 @@ class GradientSolution(LinearSolution):
         return self._theta
 
     def _finish(self, estimate: Estimate, start: StartFeatures) -> Reading:
-        return Reading(replace(estimate, method=self.weights.method._name, warnings=[*estimate.warnings, NO_INTERVAL]))
+        estimate = replace(estimate, method=self.weights.method._name)
+        convergence = Convergence(self.weights.course, self.theta, self._sampled)
+        if doubt := convergence.doubt():
+            return Reading(replace(estimate, warnings=[*estimate.warnings, doubt]))
+        interval = convergence.interval(start.features, estimate.episodes * (start.row == STARTS))
+        return Reading(replace(estimate, interval=interval, notes=[*estimate.notes, NOISE_ONLY]))

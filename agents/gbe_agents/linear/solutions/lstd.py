@@ -79,12 +79,6 @@ class LSTDSolution(LinearSolution):
             replace(estimate, ladder=ladder, bound=ladder[fit.rung].bound, baselines=baselines, shaky=shaky), noise
         )
 
-    def _sampled(self, weights: np.ndarray) -> np.ndarray:
-        """The values of the sampled observations under each row of weights."""
-        return np.concatenate(
-            [rows.as_matrix(table) @ weights.T for table in self._tables(self.run.sample.observations)]
-        )
-
     def _feature_scales(self) -> np.ndarray:
         """The relative sizes of features whose units are the user's choice."""
         if isinstance(self.run.features, Binary | RadialBasis):
