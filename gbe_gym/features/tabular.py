@@ -66,6 +66,11 @@ class Lookup:
     def __call__(self, observations: Any) -> np.ndarray:
         return self.table.take(_rows(observations, len(self.table), "the table"), axis=0)
 
+    @cached_property
+    def _finite(self) -> bool:
+        """Checking the table once spares checking each row that is read from it."""
+        return bool(np.isfinite(self.table).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Catalogue(Binary):

@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
 from gbe_agents.seam.estimate import Interval
 from gbe_gym.data.transitions import Transitions
+
+LARGEST = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,8 @@ class Limits:
 
     @classmethod
     def of(cls, data: Transitions, discounts: np.ndarray) -> "Limits":
-        rewards = onward = _range(data.rewards)
-        if data.terminated.any():
-            going = ~data.terminated
-            onward, discounts = _range(data.rewards[going]), discounts[going]
-        return cls(*rewards, *onward, *_range(discounts))
+        low, high, *onward = _extremes(data.rewards, discounts, data.terminated)
+        return cls(low, high, *(onward if onward[2] <= onward[3] else (math.inf, -math.inf) * 2))
 
     def __or__(self, other: "Limits") -> "Limits":
         theirs = vars(other)
@@ -44,5 +44,14 @@ class Limits:
         return min(totals), max(totals)
 
 
-def _range(values: np.ndarray) -> tuple[float, float]:
-    return (float(values.min()), float(values.max())) if len(values) else (math.inf, -math.inf)
+@njit(cache=True, fastmath=True)
+def _extremes(rewards: np.ndarray, discounts: np.ndarray, terminated: np.ndarray) -> tuple[float, ...]:
+    """In the order of `Limits`. Fast arithmetic knows no infinity, so the largest float stands in."""
+    low = low_onward = low_discount = LARGEST
+    high = high_onward = high_discount = -LARGEST
+    for t in range(len(rewards)):
+        reward, discount, edge = rewards[t], discounts[t], LARGEST if terminated[t] else -LARGEST
+        low, high = min(low, reward), max(high, reward)
+        low_onward, high_onward = min(low_onward, max(reward, edge)), max(high_onward, min(reward, -edge))
+        low_discount, high_discount = min(low_discount, max(discount, edge)), max(high_discount, min(discount, -edge))
+    return low, high, low_onward, high_onward, low_discount, high_discount

@@ -8,7 +8,7 @@ from numba import njit
 
 from gbe_agents.reports.limits import Limits
 from gbe_agents.traces import rows
-from gbe_agents.traces.rows import FAST, add_row
+from gbe_agents.traces.rows import FAST, add_row, by_layout
 from gbe_agents.traces.steps import Steps
 
 STARTS, VISITS, RATIOS, SLOPE = range(4)  # rows of `vectors`
@@ -103,6 +103,26 @@ class EpisodeStatistics:
         return {name: float(value) for name, value in found.items() if np.isfinite(value)}
 
 
+def _add_dense_rows(table: Any, offset: int, ratios: np.ndarray, detailed: bool, plain: Any, weighted: Any) -> None:
+    for t in range(len(ratios)):
+        add_row(table, offset + t, 1.0, plain)
+        if detailed:
+            add_row(table, offset + t, ratios[t], weighted)
+
+
+def _add_sparse_rows(table: Any, offset: int, ratios: np.ndarray, detailed: bool, plain: Any, weighted: Any) -> None:
+    edges = table.indptr[offset:]
+    for t in range(len(ratios)):
+        ratio = ratios[t] * detailed
+        for entry in range(edges[t], edges[t + 1]):
+            column, value = table.indices[entry], table.data[entry]
+            plain[column] += value
+            weighted[column] += ratio * value
+
+
+_add_rows = by_layout(_add_dense_rows, _add_sparse_rows)
+
+
 @njit(cache=True, fastmath=FAST)
 def _follow(
     table: Any, offset: int, columns: Any, detailed: bool, horizon: int, episode: Any, sums: Any, vectors: Any
@@ -110,15 +130,13 @@ def _follow(
     following, ratios, discounts, rewards, starts, cuts, ended = columns
     weight, discount, plain, weighted, step = episode
     at_starts, visits, by_ratio, slope = vectors[STARTS], vectors[VISITS], vectors[RATIOS], vectors[SLOPE]
+    _add_rows(table, offset, ratios, detailed, visits, by_ratio)
     for t in range(len(ratios)):
         if cuts[t]:
             weight = discount = step = 1.0 if starts[t] else 0.0
             plain = weighted = 0.0
             if starts[t]:
                 add_row(table, offset + t, 1.0, at_starts)
-        add_row(table, offset + t, 1.0, visits)
-        if detailed:
-            add_row(table, offset + t, ratios[t], by_ratio)
         weight *= ratios[t]
         plain += discount * rewards[t]
         both = weight * discount

@@ -79,7 +79,8 @@ def feature_table(features: Any, observations: batches.Batch, where: checks.Wher
     values = checks.numeric(values, "features")
     _check_shape(values.shape, rows)
     values = np.require(values, np.float64, ["C", "W"])
-    checks.finite(values, "features", where)
+    if not getattr(features, "_finite", False):
+        checks.finite(values, "features", where)
     return values
 
 
