@@ -66,6 +66,8 @@ def chains(files: list[Edges | None], conventions: Conventions) -> list[range]:
                 reach[number] = min(seen[label][0] for label in shared)
             elif shared:  # each file numbers its own episodes
                 seen = {}
+            if conventions.shift > 0 and any_ending(edges.first)[0]:  # that flag is of the file before
+                reach[number] = min(reach[number], max(number - 1, 0))
             seen |= own
         elif before is not None and _runs_on(before, edges, conventions):
             reach[number] = number - 1
@@ -116,7 +118,7 @@ def _runs_on(before: Edges, after: Edges, conventions: Conventions) -> bool:
     usual[going] = False
     surprising = trajectory.surprises(usual)[going[0]]
     if trajectory.codes is None or not surprising:
-        return not surprising
+        return not (surprising and trajectory.lies_among(going[0] + 1, np.flatnonzero(ended[:-1]) + 1))
     codes = trajectory.codes
     onward = codes[1:][usual & (codes[:-1] == codes[going[0]])]
     familiar = len(onward) >= 10 * len(set(onward.tolist())) > 0 and codes[going[0] + 1] not in onward

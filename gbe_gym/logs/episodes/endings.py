@@ -86,6 +86,11 @@ class _Evidence:
         rows = rows[(rows >= 0) & (rows < len(breaks))]
         return float(breaks[rows].mean()) if len(rows) >= FEWEST else 0.0
 
+    def sits_at(self, breaks: np.ndarray, offset: int) -> bool:
+        """Whether the breaks come there, and not at the flags. An episode that ends at a start shows no break."""
+        there, here = self.share(breaks, offset), self.share(breaks, 0)
+        return here < FEW if there > MOST else there > FEW and here < there / 8 and there * len(self.ends) >= 2 * FEWEST
+
 
 def _settle_last_rows(head: Fields, found: Conventions) -> None:
     last, name = head["is_last"], found.columns["is_last"]
@@ -117,9 +122,7 @@ def _settle_extra_rows(evidence: _Evidence, found: Conventions) -> None:
     agreed = any(share(breaks, 0) > FEW for _, breaks in sources)
     surprises = evidence.surprises()
     sources += [("the jumps in the observations", surprises)] * (not evidence.has_next)
-    shifted = [
-        (name, k) for name, breaks in sources for k in (-1, 1) if share(breaks, k) > MOST and share(breaks, 0) < FEW
-    ]
+    shifted = [(name, k) for name, breaks in sources for k in (-1, 1) if evidence.sits_at(breaks, k)]
     if _shows_resets(evidence, surprises, early=any(k == 1 for _, k in shifted)):
         found.reset_rows = True
         found.note(

@@ -10,6 +10,7 @@ from gbe_gym.logs.fields import Fields
 MOST_COORDINATES = 48
 MOST_PAIRS = 6000
 FEWEST_PAIRS = 30
+FEWEST_OTHERS = 5
 
 
 def meets(fields: Fields, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -69,6 +70,13 @@ class Trajectory:
         errors = np.abs(outputs - inputs @ _least_squares(inputs[usual], outputs[usual]))
         distances = np.linalg.norm(errors / (np.quantile(errors[usual], 0.9, axis=0) + 0.02), axis=1)
         return distances > 3 * np.quantile(distances[usual], 0.9) + 1e-6
+
+    def lies_among(self, row: int, others: np.ndarray) -> bool:
+        """Whether a row's observation is within the range of some others', as far as they can show it."""
+        if len(others) < FEWEST_OTHERS:
+            return True
+        low, high = self.states[others].min(axis=0), self.states[others].max(axis=0)
+        return bool((np.abs(self.states[row] - (low + high) / 2) <= 2 * (high - low) + 1e-9).all())
 
     def _inputs(self, rows: np.ndarray, with_actions: bool) -> np.ndarray:
         return np.hstack([np.ones((len(rows), 1)), self.states[rows], *[self.actions[rows]] * with_actions])

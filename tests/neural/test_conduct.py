@@ -1,0 +1,117 @@
+"""The choice of method, the guards, and what a fit leaves alone."""
+
+import random
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from gbe_agents import FQE, LSTD, Constant, DivergenceError, ModelBased, choice, evaluate, rank
+from gbe_agents.seam.estimate import Estimate, Estimates
+from gbe_agents.seam.method import Method
+from scripts.stock import PROBLEMS
+from tests.linear_system import GAINS, POLICIES, exact, system_log
+from tests.support import stock_log
+
+TINY = [ModelBased(updates=20, width=8), FQE(updates=20, width=8)]
+GOOD = {"target": POLICIES["good"], "gamma": 0.5}
+
+
+class Says(Method):
+    """A method of one's own, which needs nothing but the seam."""
+
+    _name = "says"
+
+    def __init__(self, value, half, name="says", shaky=False):
+        interval = value - half, value + half
+        self.one = Estimate(method=name, value=value, interval=interval, steps=5000, episodes=50, shaky=shaky)
+
+    def _estimate(self, data, question):
+        return Estimates(dict.fromkeys(question.targets, self.one), lambda one, other: (-1.0, 1.0))
+
+
+def test_the_model_takes_over_where_the_linear_method_refuses():
+    data = system_log(60)
+    report = evaluate(data, **GOOD)
+    assert report.method == "model"
+    assert report.value == pytest.approx(exact(data, GAINS["good"], 0.5), rel=0.1)
+    with pytest.raises(ValueError, match="no importance ratio"):
+        evaluate(data, method=LSTD(), **GOOD)
+
+
+@pytest.mark.parametrize(
+    ("first", "interval", "warned"),
+    [((10, 5), (9, 11), False), ((14, 2), (9, 12), False), ((20, 2), (9, 18), True)],
+)
+def test_disagreement_between_two_methods_widens_the_interval(first, interval, warned, monkeypatch):
+    monkeypatch.setattr(choice, "FIRST", Says(*first, "first", shaky=True))
+    monkeypatch.setattr(choice, "TAKING_OVER", (Says(10, 1),))
+    report = evaluate(system_log(), **GOOD)
+    assert (report.method, report.baselines, bool(report.warnings)) == ("says", {"first": first[0]}, warned)
+    assert report.interval == pytest.approx(interval)
+
+
+def test_without_torch_the_error_or_the_warning_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[neural\]"):
+        evaluate(system_log(), **GOOD)
+    monkeypatch.setattr(choice, "FIRST", Says(10, 5, shaky=True))
+    assert "[neural]" in evaluate(system_log(), **GOOD).warnings[0]
+
+
+@pytest.mark.parametrize("method", TINY, ids=type)
+def test_a_fit_repeats_and_leaves_the_callers_state_alone(method, tmp_path):
+    def state():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+    before, threads = state(), torch.get_num_threads()
+    with torch.no_grad():
+        report = evaluate(system_log(), method=method, tensorboard_log=tmp_path, **GOOD)
+    assert (state(), torch.get_num_threads()) == (before, threads)
+    assert rank(system_log(), dict(reversed(POLICIES.items())), gamma=0.5, method=method).reports["good"] == report
+    assert evaluate(system_log(), method=method, seed=1, **GOOD).value != report.value
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert any(tag.startswith("loss/") for tag in events.Tags()["scalars"])
+    assert events.Scalars("estimate/value")[-1].value == pytest.approx(report.value)
+
+
+@pytest.mark.parametrize("method", TINY, ids=type)
+def test_a_candidate_that_leaves_the_data_is_warned_with_its_share(method):
+    candidates = {"logger": lambda x: x @ [[-0.2], [-0.5]], "far": lambda x: x[:, :1] + 2}
+    reports = rank(system_log(exploration=0.05), candidates, gamma=0.5, method=replace(method, updates=100)).reports
+    assert not any("cover" in warning for warning in reports["logger"].warnings)
+    assert any("leaves what the data cover" in warning and "%" in warning for warning in reports["far"].warnings)
+
+
+@pytest.mark.parametrize("method", TINY, ids=type)
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"target": lambda x: x}, "must return actions of shape"),
+        ({"target": lambda x: np.full((len(x), 1), np.nan)}, "NaN"),
+        ({"target": None}, "the target policy itself"),
+        ({"device": "abacus"}, "device='abacus'"),
+        ({"gamma": 1}, "does not exist"),
+    ],
+)
+def test_bad_input_gets_an_error_that_names_it(method, settings, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(system_log(), method=method, **GOOD | settings)
+
+
+@pytest.mark.parametrize("method", TINY, ids=type)
+def test_too_little_data_is_an_error_or_a_warning(method):
+    with pytest.raises(ValueError, match="Too little data"):
+        evaluate(system_log()[:10], method=method, **GOOD)
+    assert "Too little data" in evaluate(system_log()[:300], method=method, **GOOD).warnings[0]
+
+
+def test_a_critic_that_diverges_or_has_not_settled_gives_no_confident_number():
+    data, target = stock_log("CartPole", 5000), PROBLEMS["CartPole"]().target
+    wrong = replace(data, behavior_probs=data.behavior_probs / 4)
+    with pytest.raises(DivergenceError, match="Keep the trace bounded"):
+        evaluate(wrong, target=target, gamma=0.99, method=TINY[1], trace=Constant(1))
+    assert "not settled" in evaluate(data, target=target, gamma=0.99, method=TINY[1], trace=Constant(0)).warnings[-1]

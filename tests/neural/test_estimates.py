@@ -1,0 +1,88 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gbe_agents import FQE, Bounded, Constant, ModelBased, Retrace, evaluate, rank
+from gbe_agents.neural.returns import Carries
+from gbe_agents.traces.steps import constant_steps
+from gbe_gym import collect
+from gbe_gym.policies import Gaussian
+from tests.linear_system import GAINS, POLICIES, exact, system_log
+from tests.support import random_env, random_log
+
+METHODS = {"model": ModelBased(updates=300, width=32), "fqe": FQE(updates=600, width=32)}
+
+
+def assert_near(report, truth, tolerance):
+    assert report.value == pytest.approx(truth, rel=tolerance)
+    assert report.interval[0] < truth < report.interval[1]
+
+
+@pytest.mark.parametrize("question", [{"gamma": 0.9}, {"horizon": 30}], ids=["value", "return beyond the log's limit"])
+@pytest.mark.parametrize("name", METHODS)
+def test_deterministic_policies_on_a_linear_system(name, question):
+    data = system_log()
+    ranking = rank(data, POLICIES, method=METHODS[name], **question)
+    truths = {policy: exact(data, gain, **question) for policy, gain in GAINS.items()}
+    assert ranking.order == ["good", "weak"]
+    for policy, report in ranking.reports.items():
+        assert_near(report, truths[policy], 0.12 if name == "model" else 0.2)
+        assert (report.method, report.warnings) == (name, [])
+    low, high = ranking.differences["good", "weak"].interval
+    assert low < truths["good"] - truths["weak"] < high
+
+
+@pytest.mark.parametrize("probabilities", [True, False])
+@pytest.mark.parametrize("name", METHODS)
+def test_a_stochastic_policy_over_discrete_actions_with_terminations(name, probabilities):
+    env = random_env(1)
+    data = collect(env, 6000, seed=0)
+    data = replace(data, rewards=data.rewards + 2, behavior_probs=data.behavior_probs if probabilities else None)
+    report = evaluate(data, target=env.target, method=METHODS[name])
+    assert_near(report, evaluate(data, target=env.target).value, 0.08)
+    assert any("estimated" in note for note in report.notes) == (name == "fqe" and not probabilities)
+
+
+@pytest.mark.parametrize(
+    ("name", "pack", "unpack"),
+    [
+        ("model", lambda x: {"b": x[:, :1], "a": x[:, 1]}, lambda x: np.column_stack([x["b"], x["a"]])),
+        ("fqe", lambda x: (x[:, 0], x[:, 1:]), np.column_stack),
+    ],
+)
+def test_dict_and_tuple_observations_under_a_gaussian_policy(name, pack, unpack):
+    plain = system_log()
+    data = replace(plain, observations=pack(plain.observations), next_observations=pack(plain.next_observations))
+    target = Gaussian(lambda x: POLICIES["good"](unpack(x)), 0.01)
+    assert_near(evaluate(data, target=target, gamma=0.9, method=METHODS[name]), exact(plain, GAINS["good"], 0.9), 0.12)
+
+
+def test_features_are_the_way_in_for_images():
+    def image(states):
+        return np.tile(states[:, None, None, [0, 1, 0]], (1, 36, 36, 1)).astype(np.float32)
+
+    plain = system_log(60)
+    data = replace(plain, observations=image(plain.observations), next_observations=image(plain.next_observations))
+    settings = {"target": lambda x: POLICIES["good"](x[:, 0, 0, :2]), "gamma": 0.9, "method": METHODS["fqe"]}
+    with pytest.raises(ValueError, match="feature function"):
+        evaluate(data, **settings)
+    assert_near(evaluate(data, features=lambda x: x[:, 0, 0, :2], **settings), exact(plain, GAINS["good"], 0.9), 0.2)
+
+
+@pytest.mark.parametrize("rule", [Constant(0), Constant(0.8), Retrace(), Bounded(2)], ids=str)
+def test_the_critics_targets_equal_the_forward_view_by_a_plain_loop(rule):
+    data, deltas = random_log(0), np.random.default_rng(0).normal(size=300)
+    rho, carries, trace = data.target_probs / data.behavior_probs, np.zeros(301), 1.0
+    for t in range(1, 300):
+        ended = data.terminated[t - 1] or data.truncated[t - 1]
+        if not ended and data.next_observations[t - 1] == data.observations[t]:
+            ratio = min(rho[t], getattr(rule, "cap", np.inf)) * getattr(rule, "lam", 1)
+            carries[t] = min(0.9 * ratio, getattr(rule, "bound", np.inf) / trace)
+        trace = carries[t] * trace + 1
+    expected = np.zeros(301)
+    for t in reversed(range(300)):
+        expected[t] = deltas[t] + carries[t + 1] * expected[t + 1]
+    found = Carries.of(rule, constant_steps(data, np.full(300, 0.9), rho))
+    assert_allclose(found.corrections(deltas[None], np.arange(300), np.ones(300, bool))[0], expected[:-1])
