@@ -12,6 +12,7 @@ from gbe_gym import Transitions, collect
 from gbe_gym.policies import EpsilonGreedy, Gaussian
 
 GAMMA = 0.99
+TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,22 @@ def tables(env_id: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return moves, rewards, env.initial_state_distrib
 
 
-def exact_value(env_id: str, policy: Any) -> float:
+def _chain(env_id: str, policy: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     moves, rewards, start = tables(env_id)
     probs = policy(np.arange(len(start))) if callable(policy) else policy
-    chain = np.einsum("sa,sat->st", probs, moves)
-    return float(start @ np.linalg.solve(np.eye(len(start)) - GAMMA * chain, (probs * rewards).sum(axis=1)))
+    return np.einsum("sa,sat->st", probs, moves), (probs * rewards).sum(axis=1), start
+
+
+def exact_value(env_id: str, policy: Any) -> float:
+    moves, rewards, start = _chain(env_id, policy)
+    return float(start @ np.linalg.solve(np.eye(len(start)) - GAMMA * moves, rewards))
+
+
+def exact_return(env_id: str, policy: Any, horizon: int) -> float:
+    (moves, rewards, states), total = _chain(env_id, policy), 0.0
+    for _ in range(horizon):
+        total, states = total + states @ rewards, states @ moves
+    return float(total)
 
 
 @cache
@@ -111,7 +123,7 @@ def _softened(env_id: str, base: Any, actions: int, target: float, behavior: flo
 PROBLEMS: dict[str, Callable[[], Stock]] = {
     "FrozenLake": lambda: _tabular("FrozenLake-v1", 20_000),
     "CartPole": lambda: _softened("CartPole-v1", balance, 2, 0.4, 0.8),
-    "Taxi": lambda: _tabular("Taxi-v4", 50_000),
+    "Taxi": lambda: _tabular(TAXI, 50_000),
     "Acrobot": lambda: _softened("Acrobot-v1", swing, 3, 0.2, 0.6),
     "Pendulum": lambda: Stock("Pendulum-v1", Gaussian(swing_up, 0.7), Gaussian(swing_up, 1.2), 50_000),
 }

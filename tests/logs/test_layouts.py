@@ -1,5 +1,6 @@
 """Logs as other libraries lay them out."""
 
+import itertools
 import json
 from dataclasses import replace
 from functools import partial
@@ -51,7 +52,7 @@ def test_a_random_log_split_over_files_at_random_reads_back_the_same(name, seed,
     (layout, suffixes), rng, episodes = LAYOUTS[name], np.random.default_rng(seed), corridor(seed, 40, seed % 2)
     rows, suffix, expected = layout(episodes), suffixes[seed % len(suffixes)], transitions(episodes)
     edges = [0, *np.unique(rng.integers(1, len(rows), rng.integers(6))), len(rows)]
-    paths = [save(rows[a:b], tmp_path / f"{a}{suffix}") for a, b in zip(edges, edges[1:], strict=False)]
+    paths = [save(rows[a:b], tmp_path / f"{a}{suffix}") for a, b in itertools.pairwise(edges)]
     last = -1 if "late" in name else None  # the last flag has no row to sit on
     assert_reads_as(logs.read(paths)[:last], expected[:last])
 

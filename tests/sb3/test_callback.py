@@ -8,10 +8,9 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
-from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from gbe_agents import evaluate
@@ -19,24 +18,12 @@ from gbe_agents.cli import main
 from gbe_agents.sb3 import OffPolicyEvalCallback, SB3Policy, hidden_features
 from gbe_gym import collect
 from gbe_gym.data.transitions import concatenate
-from gbe_gym.policies import Fixed, Gaussian
+from gbe_gym.policies import Fixed
 from scripts.stock import PROBLEMS
+from tests.sb3.support import COIN, MODELS, STILL, Clock
 
 pytestmark = pytest.mark.filterwarnings("ignore:Off-policy evaluation")
 
-COIN, STILL = Fixed([0.3, 0.7]), Gaussian(lambda x: np.zeros((len(x), 1)), 0.5)
-
-
-def small(algorithm, env, **settings):
-    return algorithm("MlpPolicy", env, **{"policy_kwargs": {"net_arch": [16]}, "seed": 0, "device": "cpu"} | settings)
-
-
-MODELS = {
-    "PPO": partial(small, PPO, n_steps=128, n_epochs=2),
-    "A2C": partial(small, A2C, n_steps=32),
-    "DQN": partial(small, DQN, learning_starts=301, exploration_fraction=0.5, exploration_final_eps=0.2),
-    "SAC": partial(small, SAC, learning_starts=301, train_freq=32, batch_size=32),
-}
 SETUPS = [
     ("PPO", "CartPole-v1", {}),
     ("A2C", "CartPole-v1", {}),
@@ -50,22 +37,6 @@ SETUPS = [
         {"use_sde": True, "sde_sample_freq": 1, "policy_kwargs": {"net_arch": [16], "log_std_init": -1}},
     ),
 ]
-
-
-class Clock(gym.Env):
-    """Shows and pays the time. It meets a time limit after 7 steps, unless it terminates first."""
-
-    observation_space, action_space = gym.spaces.Box(0, 10, (1,)), gym.spaces.Discrete(2)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.time = 0
-        return np.zeros(1, np.float32), {}
-
-    def step(self, action):
-        self.time += 1
-        ends = self.time < 7 and self.np_random.random() < 0.1
-        return np.full(1, self.time, np.float32), float(self.time), ends, self.time == 7, {}
 
 
 @pytest.mark.parametrize(("name", "env_id", "settings"), SETUPS)
@@ -173,24 +144,6 @@ def test_every_report_reaches_the_models_logger_and_each_warning_appears_once(tm
     assert rows[-1]["off_policy/g/value"] == callback.reports["g"].value
     assert [report.steps for report in callback.reports.values()] == [128, 128, 100]
     assert sum("Too little data" in str(warning.message) for warning in caught) == 3
-
-
-@pytest.mark.parametrize(
-    ("make", "target", "message"),
-    [
-        (partial(TD3, "MlpPolicy"), STILL, "deterministically"),
-        (partial(DDPG, "MlpPolicy"), STILL, "deterministically"),
-        (partial(MODELS["SAC"], action_noise=NormalActionNoise(np.zeros(1), np.ones(1))), STILL, "action_noise"),
-        (partial(MODELS["PPO"], use_sde=True), STILL, "correlated"),
-        (MODELS["PPO"], "greedy", "no importance ratio"),
-        (MODELS["PPO"], lambda x: x[:, :1], "no importance ratio"),
-    ],
-)
-def test_unknowable_probabilities_are_refused_at_the_start(make, target, message):
-    model = make(gym.make("Pendulum-v1"))
-    with pytest.raises(ValueError, match=message):
-        model.learn(100, callback=OffPolicyEvalCallback(target))
-    assert model.num_timesteps == 0
 
 
 def test_a_failed_estimate_never_costs_the_run():

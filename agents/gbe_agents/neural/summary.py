@@ -18,7 +18,7 @@ from gbe_gym.data.transitions import Transitions
 
 FEWEST_STEPS, STEPS_PER_INPUT = 1000, 100
 MOST_STARTS = 4096
-MOST_OUTSIDE = 0.3
+MOST_OUTSIDE = 0.2
 MOST_UNLOGGED = 0.01
 CLOSER = "Collect data with a behavior closer to this target."
 

@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -16,7 +17,8 @@ from gbe_gym.data import batches
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.randomness import random_state_kept
 
-ROWS_AT_ONCE = 2048
+ROWS_AT_ONCE, TYPICAL_ROWS = 2048, 300
+EVIDENCE = ("_last_original_obs", "_last_obs", "observation_space", "buffer_size")
 
 Model: TypeAlias = BaseAlgorithm | PathLike
 Normalize: TypeAlias = VecNormalize | PathLike | Literal[False] | None
@@ -29,14 +31,16 @@ class Frozen:
         with random_state_kept():
             parts = loading.parts_of(model)
             self.policy = loading.built(parts)
-        self.doubt = None
+        self.doubt: str | None = None
+        self._recheck: Callable[[batches.Batch], str | None] | None = None
         if isinstance(normalize, str | os.PathLike):
             normalize = loading.saved_normalizer(normalize)
         elif normalize is None and (normalize := parts.normalize) is None and parts.settings.get("env") is None:
             name = "This model" if isinstance(model, BaseAlgorithm) else str(model)
-            if doubt := loading.doubt_normalization(parts.settings, name):
-                self.doubt = doubt
-                warnings.warn(doubt, stacklevel=3)
+            self._recheck = partial(
+                loading.doubt_normalization, {k: parts.settings[k] for k in EVIDENCE if k in parts.settings}, name
+            )
+            self._check(None)
         self.statistics: Any = None
         if isinstance(normalize, VecNormalize) and normalize.norm_obs:
             self.statistics = copy.deepcopy((normalize.obs_rms, normalize.epsilon, normalize.clip_obs))
@@ -44,11 +48,21 @@ class Frozen:
     def run(self, function: Callable[[Any], torch.Tensor], observations: Any) -> np.ndarray:
         """Apply a function of observation tensors to a batch of raw observations."""
         batch, parts = batches.as_batch(observations), []
+        if batches.length(batch) >= TYPICAL_ROWS:
+            self._check(batch)
         for first in range(0, batches.length(batch), ROWS_AT_ONCE):
             part = self._normalized(batches.take(batch, slice(first, first + ROWS_AT_ONCE)))
             with torch.no_grad():
                 parts.append(function(self.policy.obs_to_tensor(part)[0]).double().numpy())
         return np.concatenate(parts)
+
+    def _check(self, observations: batches.Batch) -> None:
+        """Look for signs of lost statistics: in the model alone, and once more beside many observations."""
+        if self._recheck is not None:
+            self.doubt = self._recheck(observations)
+            self._recheck = None if self.doubt or observations is not None else self._recheck
+            if self.doubt:
+                warnings.warn(self.doubt, stacklevel=4)
 
     def _normalized(self, batch: batches.Batch) -> batches.Batch:
         if self.statistics is None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from scipy.spatial.distance import cdist
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.save_util import load_from_zip_file
@@ -93,11 +94,12 @@ def saved_normalizer(path: str | os.PathLike[str]) -> VecNormalize:
     return normalize
 
 
-def doubt_normalization(settings: dict[str, Any], name: str) -> str | None:
+def doubt_normalization(settings: dict[str, Any], name: str, observations: batches.Batch = None) -> str | None:
     """For a model with no statistics at hand: an error if it surely needs them, and a warning if it may.
 
     A model keeps its last observation both raw and as the policy saw it. An on-policy one keeps the raw one only
-    under VecNormalize. An off-policy one otherwise keeps the observation before, so it is told by the two's likeness.
+    under VecNormalize. An off-policy one otherwise keeps the observation before. So there the sign is that the one
+    that it saw is no real observation: it is outside the space, or far from typical `observations`.
     """
     raw, seen, space = (settings.get(key) for key in ("_last_original_obs", "_last_obs", "observation_space"))
     if raw is None or seen is None or not any(leaf.dtype.kind == "f" for leaf in batches.leaves(seen)):
@@ -109,10 +111,23 @@ def doubt_normalization(settings: dict[str, Any], name: str) -> str | None:
     else:
         outside = [False, False]
     one, other = batches.flatten(raw), batches.flatten(seen)
-    if "buffer_size" in settings and one.shape == other.shape and outside != [False, True]:
-        distance, sizes = np.linalg.norm(one - other, axis=1), np.linalg.norm([one, other], axis=2)
-        if not ((distance > np.maximum(1, 0.6 * sizes.max(axis=0))).all() and 0.4 < np.sqrt(np.mean(other**2)) < 3):
-            return None
+    likely = "buffer_size" not in settings or one.shape != other.shape or outside == [False, True]
+    if not (likely or (observations is not None and _stands_out(other, one, batches.flatten(observations)))):
+        return None
     return (
         f"{name} seems to have been trained under VecNormalize, and then acts wrongly without its statistics. {_CURE}"
     )
+
+
+def _stands_out(seen: np.ndarray, raw: np.ndarray, typical: np.ndarray) -> bool:
+    """Whether most of `seen` are much farther from their nearest typical row than `raw` are, and than those rows."""
+    typical = typical[:: len(typical) // 2048 + 1]
+    varying, half = typical.std(axis=0) > 1e-9, len(typical) // 2
+    if typical.shape[1] != seen.shape[1] or not varying.any():
+        return False
+
+    def nearest(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return cdist(points[:, varying], others[:, varying], "seuclidean", V=typical.var(axis=0)[varying]).min(axis=1)
+
+    usual = np.quantile(nearest(typical[:half], typical[half:]), 0.9)
+    return bool(np.mean(nearest(seen, typical) > 3 * np.maximum(nearest(raw, typical), usual)) > 0.5)

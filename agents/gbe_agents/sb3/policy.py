@@ -14,8 +14,8 @@ from gbe_gym.data import batches, checks
 from gbe_gym.data.types import FeatureMap
 
 DETERMINISTIC = (
-    "A deterministic policy over continuous actions has no importance ratio. Smooth it with "
-    "gbe_gym.policies.Gaussian(SB3Policy(model, deterministic=True).mean, std)."
+    "A deterministic policy over continuous actions has no importance ratio. Leave the method to evaluate(), or "
+    "smooth it with gbe_gym.policies.Gaussian(SB3Policy(model, deterministic=True).mean, std)."
 )
 
 
@@ -46,9 +46,12 @@ class SB3Policy:
             deterministic or isinstance(self._policy, TD3Policy) or _q_network(self._policy) is not None
         )
         self._has_density = not (self._deterministic and isinstance(self._space, spaces.Box))
-        self._doubts = [self._frozen.doubt] if self._frozen.doubt else []
         if isinstance(self._space, spaces.Box) and epsilon:
             raise ValueError(f"epsilon is for discrete actions. {DETERMINISTIC}")
+
+    @property
+    def _doubts(self) -> list[str]:
+        return [self._frozen.doubt] if self._frozen.doubt else []
 
     def __call__(self, observations: Any) -> np.ndarray:
         """The probabilities of discrete actions, shape (T, n_actions); or a deterministic policy's continuous ones."""
