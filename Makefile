@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test paper accuracy benchmark
+.PHONY: demo test floors paper accuracy benchmark
 
 demo: .venv/core
 	$(BIN)/python -m scripts.demo
@@ -10,17 +10,23 @@ paper: .venv/core
 	$(BIN)/python -m scripts.paper
 
 accuracy: .venv/dev
-	$(BIN)/python -m scripts.accuracy
-	$(BIN)/python -m scripts.sb3_accuracy
+	$(BIN)/pip install --quiet icu-sepsis "gymnasium[mujoco]"
+	for name in accuracy tables control sb3_accuracy sb3_returns; do $(BIN)/python -m scripts.$$name || exit; done
 
 benchmark: .venv/dev
-	for name in methods answers files training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
+	for name in methods convergence answers files networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
 
 test: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile
+
+floors:
+	$(PYTHON) -m venv .venv-floors
+	$(PYTHON) scripts/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable ".[dev]"
+	.venv-floors/bin/pytest -n 2 --dist loadfile
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

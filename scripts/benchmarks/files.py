@@ -1,7 +1,6 @@
 """Twenty million transitions from Parquet, against the same from memory. Measures memory on Linux only."""
 
 import multiprocessing
-import re
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,7 @@ import gymnasium as gym
 
 from gbe_agents import evaluate, evaluate_logs
 from gbe_gym import collect, logs
-from scripts.benchmarks.timing import best_times, show
+from scripts.benchmarks.timing import best_times, peak_gigabytes, show
 
 STEPS = 20_000_000
 
@@ -18,7 +17,7 @@ STEPS = 20_000_000
 def peak_memory(path: Path) -> float:
     """Of a fresh process that evaluates the file, in GB."""
     evaluate_logs(path)
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9
+    return peak_gigabytes()
 
 
 def main() -> None:
@@ -31,7 +30,9 @@ def main() -> None:
         rivals = partial(evaluate, data), partial(evaluate_logs, whole), partial(evaluate_logs, shards)
         memory, file, sharded = best_times(*rivals, rounds=2)
         show(
-            f"20M transitions from Parquet ({memory:.1f} s from memory)", f"{file / memory:.2f} x the time", "at most 2"
+            f"20M transitions from Parquet ({memory:.1f} s from memory)",
+            f"{file / memory:.2f} x the time",
+            "at most 1.4",
         )
         show("the same as four shards, on all cores", f"{sharded / memory:.2f} x the time")
         with multiprocessing.get_context("spawn").Pool(1) as pool:

@@ -110,7 +110,9 @@ def main() -> None:
         for width in (32, 256):
             table = Lookup(rng.normal(size=(21, width)) / np.sqrt(width))
             race(f"{name}, {width} dense features from a table", "at least 0.8", toy, table, method=method)
-    race("LSTD, Mountain Car's tiles", "at least 20", car, tiles, dense_tiles)
+    race("LSTD, Mountain Car's tiles", "at least 30", car, tiles, dense_tiles)
+    ladder, single = best_times(lambda: GBEAgent(features=tiles).update(car).theta, partial(ours, car, tiles, None))
+    show("Auto on those tiles, against one bound", f"{ladder / single:.2f} x the time", "at most 3")
 
     def wandering(states: int, gamma: float) -> Any:
         path, zeros = rng.integers(states, size=200_001), np.zeros(200_000, int)

@@ -68,7 +68,7 @@ def in_turns(algorithm: Any, watched: list[bool], seed: int) -> list[float]:
 
 
 def main() -> None:
-    for algorithm, goal in ((PPO, "at most +10%"), (DQN, "")):
+    for algorithm, goal in ((PPO, "at most +5%"), (DQN, "at most +15%")):
         before, watched, after = np.array([in_turns(algorithm, [False, True, False], seed) for seed in range(ROUNDS)]).T
         plain = (before + after) / 2
         added, noise = watched / plain - 1, after / before - 1

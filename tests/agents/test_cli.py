@@ -4,10 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gbe_agents import Bounded, GBEAgent, evaluate
+from gbe_agents import Bounded, GBEAgent, evaluate, rank
 from gbe_agents.cli import main
 from gbe_gym import logs
 from scripts.stock import PROBLEMS
+from tests import layouts
 from tests.support import stock_log
 
 
@@ -30,7 +31,7 @@ def test_evaluate_gives_the_agents_report(gbe, tmp_path):
     for name in ("value", "interval", "error", "bound"):
         assert report[name] == pytest.approx(expected[name])
     assert list(tmp_path.glob("runs/events.*")) and (tmp_path / "out/a.png").stat().st_size > 5000
-    assert "no interval" in gbe("evaluate GBEToy-v0 --steps 5000 --method TDRC")
+    assert "still moving" in gbe("evaluate GBEToy-v0 --steps 5000 --method TDRC")
 
 
 @pytest.mark.parametrize("target", ["target.csv", "european.csv", "target.npy", "target.json", "lake_policies:target"])
@@ -55,6 +56,27 @@ def test_compare_runs_each_rule_on_one_trajectory(gbe, tmp_path):
     assert {"car.png", "compare.png"} <= {path.name for path in tmp_path.iterdir()}
 
 
+def test_rank_gives_the_table_the_json_and_the_plot_of_the_python_api(gbe, tmp_path):
+    data, lake = stock_log("FrozenLake"), PROBLEMS["FrozenLake"]()
+    logs.write(data, "run.parquet")
+    np.save("target.npy", lake.target)
+    line = "rank run.parquet --target uniform --target best=target.npy --horizon 100"
+    expected = rank(data, {"uniform": np.full((16, 4), 0.25), "best": lake.target}, horizon=100)
+    assert gbe(f"{line} --json --plot ranking.png") == expected.to_dict()
+    assert gbe(line).strip() == str(expected)
+    assert (tmp_path / "ranking.png").stat().st_size > 5000
+
+
+def test_inspect_needs_no_target_and_no_discount(gbe, tmp_path):
+    episodes = layouts.corridor(0)
+    layouts.save([row | {"ward": 3} for row in layouts.d3rlpy_flags(episodes)], tmp_path / "run.csv")
+    found, reached = gbe("inspect run.csv --json"), sum(one["terminated"] for one in episodes)
+    counts = [sum(len(one["actions"]) for one in episodes), 60, reached, 60 - reached]
+    assert [found[name] for name in ("steps", "episodes", "terminations", "time_limits")] == counts
+    assert (found["columns"]["dones"], found["unused"], found["warnings"]) == (["episode_terminals"], ["ward"], [])
+    assert "episode_terminals" in gbe("inspect run.csv")
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -70,6 +92,10 @@ def test_compare_runs_each_rule_on_one_trajectory(gbe, tmp_path):
         ("evaluate GBEToy-v0 --gamma 1 --steps 100", "does not exist"),
         ("compare GBEToy-v0 --rule bound", "wrong number"),
         ("collect GBEToy-v0 run.xlsx", "must end in"),
+        ("evaluate run.csv --horizon 0", "--horizon"),
+        ("evaluate run.csv --horizon 9 --ends step", "no end flags"),
+        ("evaluate run.csv --horizon 9 --deterministic", "SB3 model.zip"),
+        ("rank run.csv --gamma 0.9 --target uniform --target uniform", "same name"),
         ("frobnicate", "No such command"),
     ],
 )

@@ -78,15 +78,39 @@ def test_the_defaults_solve_the_toy_chain(kind):
 
 
 def test_mountain_car_comes_near_lstd():
-    def error(method):
-        return (
-            GBEAgent(gym.make("GBEMountainCar-v0"), method=method, trace=Bounded(25), seed=0)
-            .learn(6_000_000)
-            .report()
-            .error
-        )
+    env = gym.make("GBEMountainCar-v0")
+    data, methods = collect(env, 6_000_000, seed=0), (None, TDRC(), GTDb(), GTDa(), GTDb(step_size=1e-3, average=True))
+    lstd, tdrc, gtdb, gtda, stalled = (
+        GBEAgent(env, method=m, trace=Bounded(25)).update(data).report() for m in methods
+    )
+    assert max(tdrc.error, gtdb.error) < 1.15 * lstd.error
+    assert gtda.error < 1.5 * lstd.error < stalled.error
+    assert not tdrc.warnings + gtdb.warnings
+    assert stalled.warnings and stalled.interval is None
 
-    assert max(error(TDRC()), error(GTDb(step_size=1e-3, x_step_size=1e-6, average=True))) < 1.15 * error(None)
+
+@pytest.mark.parametrize(
+    ("method", "steps", "message"),
+    [
+        (TDRC(), 2000, "too few steps to tell"),
+        (TDRC(step_size=1e-5), 200_000, "still moving"),
+        (TD(step_size=0.0, theta0=[3, 3, 3]), 20_000, "far from the fixed point"),
+        (TD(step_size=0.003), 200_000, "scatter"),
+    ],
+)
+def test_weights_that_have_not_converged_get_a_warning_and_no_interval(method, steps, message):
+    report = GBEAgent(random_env(0), method=method, seed=0).learn(steps).report()
+    assert message in report.warnings[-1]
+    assert report.interval is None
+
+
+@pytest.mark.parametrize("kind", [GTDa, GTDb, TDRC, TD])
+def test_converged_weights_get_an_interval_around_the_fixed_point(kind):
+    env, rule = gym.make("GBECollision-v0"), Constant(0.5)
+    report = GBEAgent(env, method=kind(), trace=rule, seed=0).learn(200_000).report()
+    limit = (env.unwrapped.features(np.arange(4)) @ Problem(env).operator(rule).lstd_limit()).mean()
+    assert report.interval[0] < limit < report.interval[1] < report.interval[0] + 0.05
+    assert not report.warnings
 
 
 @pytest.mark.parametrize(
@@ -116,7 +140,6 @@ def test_default_step_sizes_and_bounds_follow_the_scale_of_the_features():
         agent = GBEAgent(method=GTDb(), features=lambda s, scale=scale: scale * np.eye(21)[s]).update(data)
         values.append(agent.value(np.arange(21)))
     assert_allclose(*values, rtol=1e-6)
-    assert agent.report().interval is None
 
 
 def test_many_sparse_features_need_no_square_array():

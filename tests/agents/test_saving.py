@@ -113,3 +113,10 @@ def test_files_of_every_released_version_open_and_resume(version):
     resumed = GBEAgent.load(folder / "auto.gbe").update(data)
     fresh = GBEAgent(features=gym.make("GBEToy-v0").unwrapped.features).update(own_log("GBEToy-v0", 5300))
     assert_same_report(resumed.report(), fresh.report())
+
+
+def test_an_early_agent_is_saved_as_its_rows_and_not_its_larger_sums(tmp_path):
+    agent = GBEAgent(gamma=0.99).update(stock_log("CartPole")[:6000])
+    agent.save(tmp_path / "agent.gbe")
+    assert (tmp_path / "agent.gbe").stat().st_size < 1e6
+    assert_same_report(GBEAgent.load(tmp_path / "agent.gbe").report(), agent.report())

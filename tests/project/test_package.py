@@ -10,7 +10,9 @@ import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["steps", "traces", "methods", "inference", "stream"]
+TOP = ["theory", "choice", "evaluation", "ranking", "callbacks", "agent", "sb3", "cli"]
+LAYERS = [["traces"], ["seam"], ["reports"], ["linear", "neural"], *zip(TOP)]
+GYM_LAYERS = [["data"], ["policies", "features"], ["problem"], ["collection"], ["envs", "logs"]]
 WITHOUT_EXTRAS = """
 import sys
 sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "minari", "distributed"]))
@@ -48,13 +50,19 @@ def test_a_missing_extra_gives_the_install_command(code, extra):
     assert f'pip install ".[{extra}]"' in python(code).stderr
 
 
-def test_imports_run_one_way():
-    assert not [n for path in (ROOT / "gbe_gym").rglob("*.py") for n in imports(path) if n.startswith("gbe_agents")]
-    package = ROOT / "agents" / "gbe_agents"
-    for path in package.rglob("*.py"):
-        folder, names = path.relative_to(package).parts[0], [name.split(".") for name in imports(path)]
-        if folder in LAYERS:
-            used = {name[1] for name in names if name[0] == "gbe_agents"}
-            assert used <= set(LAYERS[: LAYERS.index(folder) + 1]), path
-        if folder != "sb3":
-            assert not {name[0] for name in names} & {"torch", "stable_baselines3"}, path
+@pytest.mark.parametrize(("package", "layers"), [("gbe_gym", GYM_LAYERS), ("agents/gbe_agents", LAYERS)])
+def test_imports_run_one_way(package, layers):
+    """A folder imports those of earlier layers, and none beside it."""
+    folder, depths = ROOT / package, {part: depth for depth, layer in enumerate(layers) for part in layer}
+    for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
+        own, names = path.relative_to(folder).parts[0].removesuffix(".py"), [n.split(".") for n in imports(path)]
+        used = {name[1] for name in names if name[0] == folder.name and name[1:]} - {own}
+        assert all(depths[part] < depths[own] for part in used), path
+        allowed = {folder.name} | {"neural": {"torch"}, "sb3": {"torch", "stable_baselines3"}}.get(own, set())
+        assert {name[0] for name in names} & {"torch", "stable_baselines3", "gbe_agents"} <= allowed, path
+
+
+def test_a_linear_answer_does_not_import_torch():
+    code = "import sys, gbe_agents.cli as cli; cli.main('evaluate GBEToy-v0 --steps 999'.split()); print(*sys.modules)"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.split()
+    assert "lstd" in printed and "torch" not in printed

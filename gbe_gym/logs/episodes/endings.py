@@ -235,8 +235,9 @@ def _compare_labels(evidence: _Evidence, found: Conventions) -> None:
     codes = evidence.trajectory.codes
     by_chance = 0 if codes is None else np.mean(codes[unflagged[:500], None] == codes[unflagged[:500] + 1])
     if by_chance < 0.5 and evidence.apart[unflagged].mean() < 0.05 and len(unflagged) >= 2 * FEWEST and not found.ends:
+        cure = " ".join(f"--column {name}=" for name in ("episode", "episode_starts", "step") if name in found.columns)
         found.doubt(
             "runs across",
             f"{labels} starts {len(unflagged):,} episodes where {flag} ends none and the observations run on. If it "
-            "numbers batches and not episodes, ignore it with --column episode=.",
+            f"numbers batches and not episodes, ignore it with {cure or '--column episode='}.",
         )

@@ -54,6 +54,8 @@ class Reading(NamedTuple):
 class LinearSolution(ABC):
     """Valid until the run learns more."""
 
+    checks_ratios_by_feature = True
+
     def __init__(self, run: LearningState, task: PredictionTask, truth: Truth | None) -> None:
         self.run, self.task, self.truth = run, task, truth
 
@@ -116,7 +118,7 @@ class LinearSolution(ABC):
             raise ValueError(data_warnings.NO_STARTS_FOR_HORIZON)
         used = int(np.count_nonzero(statistics.vectors[VISITS]))
         estimated = isinstance(self.task.behavior, EstimatedBehavior)
-        by_feature = run.learner.detailed and isinstance(run.features, Binary)
+        by_feature = self.checks_ratios_by_feature and run.learner.detailed and isinstance(run.features, Binary)
         warnings = [
             *data_warnings.about_the_amount(
                 statistics, run.log_checks, over.row == STARTS, STEPS_PER_FEATURE * used, f"{used:,} features"

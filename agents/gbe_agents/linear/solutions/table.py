@@ -12,6 +12,7 @@ from gbe_agents.linear.stream.state import LearningState
 from gbe_agents.linear.tables.chain import Chain
 from gbe_agents.linear.tables.counts import TransitionCounts
 from gbe_agents.linear.tables.values import Values
+from gbe_agents.reports import data_warnings
 from gbe_agents.reports.statistics import STARTS
 from gbe_agents.seam.estimate import Estimate, Interval
 from gbe_agents.traces.task import PredictionTask
@@ -20,7 +21,7 @@ COUNTED = (
     "The data have no behavior probabilities, so they were estimated by counting each state's actions. If anything "
     "besides the observation swayed both the actions and their outcomes, the value is biased."
 )
-NOTED_UNSEEN, MOST_UNSEEN = 1e-4, 0.05  # chances of reaching what the log never shows
+NOTED_UNSEEN, TELLING_UNSEEN, MOST_UNSEEN = 1e-4, 0.02, 0.05  # chances of reaching what the log never shows
 DEVIATIONS = 2.0
 
 
@@ -43,6 +44,8 @@ class TableNoise(NamedTuple):
 
 class TableSolution(LinearSolution):
     """`ladder`, where the table is small enough to have one, has found no bias in the counts."""
+
+    checks_ratios_by_feature = False  # only where the counts show that missing actions matter
 
     def __init__(
         self,
@@ -79,6 +82,9 @@ class TableSolution(LinearSolution):
             "target reaches a state, or takes an action there, that the log never shows. The interval allows for "
             "what could follow."
         )
+        if found.unseen > TELLING_UNSEEN:
+            about = data_warnings.about_the_ratios(statistics, self.run.log_checks, by_feature=True)
+            warnings += [warning for warning in about if warning not in warnings]
         if found.unseen > MOST_UNSEEN:
             warnings.append(f"The data do not determine the value. {unseen} {fit_warnings.MORE_DATA}")
         else:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from gbe_agents.linear.tables.counts import ACTION_BITS, STATE_BITS, TransitionCounts
+from gbe_agents.linear.tables.counts import ACTION_BITS, STATE_BITS, Sums, TransitionCounts
 
 ROUNDING = 0.02  # logged probabilities that sum to 1 within this are taken to cover every action
 DIRECT_UP_TO = 1500  # states; the factors of a larger chain can fill in
@@ -20,12 +20,13 @@ class Chain:
         known: each entry's probability, given its state, by the logged actions alone.
         missing: for each state, the target's probability of the actions that were never logged there.
         filled: as `known`, with the missing probability spread over the state's other logged actions.
+        scatter, leverage: the variance of each entry's rewards, and its part in one over its pair's effective count.
         dead: states that the data never leave, or from which nothing ends the sum of rewards.
     """
 
     def __init__(self, counts: TransitionCounts, size: int, finite: bool) -> None:
         keys, sums = counts.merged()
-        self.size, self.sums = size, sums
+        self.size = size
         self.state = (keys >> (ACTION_BITS + STATE_BITS)).astype(np.int32)
         self.following = np.maximum((keys & (2**STATE_BITS - 1)) - 1, 0).astype(np.int32)
         new = np.append(True, np.diff(keys >> STATE_BITS) != 0)
@@ -33,8 +34,11 @@ class Chain:
         self.pair_weight = self.by_pair(sums.weight)
         self.reward, self.discount = ratio(sums.reward, sums.weight), ratio(sums.discount, sums.weight)
         self.within = ratio(sums.weight, self.pair_weight[self.pair])
+        self.scatter = np.maximum(ratio(sums.reward_square, sums.weight) - self.reward**2, 0)
+        self.leverage, self.visits = ratio(sums.square, self.pair_weight[self.pair] ** 2), self.by_state(sums.count)
         actions = (keys[new] >> STATE_BITS) & (2**ACTION_BITS - 1)
-        self.chances = self._chances(int(np.count_nonzero(np.bincount(actions))))
+        self.chances = self._chances(sums, int(np.count_nonzero(np.bincount(actions))))
+        del keys, sums  # the largest arrays of all
         self.known = self.chances[self.pair] * self.within
         total = self.by_state(self.known)
         self.missing = np.where(total > 1 - 1e-9, 0.0, 1 - total)
@@ -56,14 +60,14 @@ class Chain:
         starts = np.searchsorted(self.state, np.arange(self.size + 1)).astype(np.int32)
         return sparse.csr_array((chances * self.discount, self.following, starts), shape=(self.size, self.size))
 
-    def _chances(self, actions: int) -> np.ndarray:
+    def _chances(self, sums: Sums, actions: int) -> np.ndarray:
         """The target's probability of each pair. If that varies, as when it looks beyond the state, its mean."""
 
         def total(values: np.ndarray) -> np.ndarray:
             return np.bincount(self.pair_state, values, self.size)[self.pair_state]
 
-        chances = ratio(self.pair_weight, self.by_pair(self.sums.inverse))
-        varies = ratio(self.by_pair(self.sums.target), self.pair_weight) > chances + 1e-6
+        chances = ratio(self.pair_weight, self.by_pair(sums.inverse))
+        varies = ratio(self.by_pair(sums.target), self.pair_weight) > chances + 1e-6
         complete = total(np.ones(len(chances))) == actions
         covered = total(chances) > np.where(complete, 1 - ROUNDING, 1 - 1e-4)
         chances = np.where(covered, ratio(chances, total(chances)), chances)

@@ -34,7 +34,7 @@ class Values:
     def __init__(self, chain: Chain, limits: Limits, horizon: int | None) -> None:
         self.chain, self.limits, self.horizon = chain, limits, horizon
         self.moves, self.rewards = chain.moves(chain.filled), chain.by_state(chain.filled * chain.reward)
-        visits = chain.by_state(chain.sums.count) * ~chain.dead
+        visits = chain.visits * ~chain.dead
         self.visits = visits / max(visits.sum(), 1)
         self.solver = Solver(self.moves)
 
@@ -62,13 +62,17 @@ class Values:
         return values
 
     def read(self, start: np.ndarray) -> TableValue:
-        chain = self.chain
-        occupancy, onward = self._occupancy(start)
+        (occupancy, onward), value = self._occupancy(start), float(start @ self.values)
+        unseen, extremes = self._unseen(start) if occupancy @ self.chain.missing > 0 else (0.0, (value, value))
+        deviations, effective = self._noise(occupancy, onward)
+        return TableValue(value, deviations, unseen, extremes, effective)
+
+    def _noise(self, occupancy: np.ndarray, onward: np.ndarray) -> tuple[np.ndarray, float]:
+        """The deviations, and the effective steps."""
+        chain, scatter, leverage = self.chain, self.chain.scatter, self.chain.leverage
         share = ratio(chain.filled, chain.within)  # the chance of each entry's action
         targets = chain.reward * occupancy[chain.state] + chain.discount * onward
         residuals = targets - chain.by_pair(chain.within * targets)[chain.pair]
-        scatter = np.maximum(ratio(chain.sums.reward_square, chain.sums.weight) - chain.reward**2, 0)
-        leverage = ratio(chain.sums.square, chain.pair_weight[chain.pair] ** 2)
         own = chain.by_pair(leverage)  # one over each pair's effective count
         sway = share * np.sqrt(ratio(leverage, np.where(own < 0.999, 1 - own, 0)[chain.pair]))
         weights = share * occupancy[chain.state]
@@ -83,10 +87,7 @@ class Values:
         )
         inside = np.where(own[chain.pair] < 0.999, inside, weights * np.sqrt(pooled * chain.within))
         squares = weights**2 @ leverage
-        effective = (weights @ chain.within) ** 2 / squares if squares else 0.0
-        value = float(start @ self.values)
-        unseen, extremes = self._unseen(start) if occupancy @ chain.missing > 0 else (0.0, (value, value))
-        return TableValue(value, np.concatenate([between, inside]), unseen, extremes, effective)
+        return np.concatenate([between, inside]), (weights @ chain.within) ** 2 / squares if squares else 0.0
 
     def _occupancy(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The discounted visits to each state; and for each entry, its state's visits times the value that follows."""

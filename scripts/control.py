@@ -1,0 +1,87 @@
+"""Rank deterministic MuJoCo policies from a log with no probabilities, and score that against rollouts.
+
+The candidates are stages of a random search over linear policies. The log holds each one's episodes under noise.
+
+pip install "gymnasium[mujoco]", and then: python -m scripts.control [SEED]
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy.stats import spearmanr
+
+from gbe_agents import Ranking, rank
+from gbe_gym import collect
+from gbe_gym.data.transitions import concatenate
+from gbe_gym.policies import Gaussian
+from scripts.stock import GAMMA
+
+ENVIRONMENTS = ("Reacher-v5", "Swimmer-v5", "Hopper-v5")
+HORIZON, STEPS, NOISE, ROLLOUTS = 500, 100_000, 0.3, 100
+STAGES, POPULATION, ELITE = (1, 2, 4, 8, 16), 30, 6
+
+
+def act(weights: np.ndarray, observations: np.ndarray) -> np.ndarray:
+    return np.tanh(observations @ weights[1:] + weights[0])
+
+
+def rewards_of(env: Any, policy: Callable[[np.ndarray], np.ndarray], seed: int) -> np.ndarray:
+    observation, rewards = env.reset(seed=seed)[0], np.zeros(HORIZON)
+    for t in range(HORIZON):
+        observation, rewards[t], terminated, *_ = env.step(policy(observation))
+        if terminated:
+            break
+    return rewards
+
+
+def search(env: Any, seed: int) -> dict[str, Any]:
+    """The cross-entropy method's mean policy after each of the `STAGES` rounds."""
+    rng, stages = np.random.default_rng(seed), {}
+    mean = np.zeros((env.observation_space.shape[0] + 1, env.action_space.shape[0]))
+    spread = np.full(mean.shape, 0.3)
+    for done in range(1, STAGES[-1] + 1):
+        tried = mean + spread * rng.normal(size=(POPULATION, *mean.shape))
+        best = tried[np.argsort([rewards_of(env, partial(act, weights), done).sum() for weights in tried])[-ELITE:]]
+        mean, spread = best.mean(axis=0), best.std(axis=0) + 0.02
+        stages[done] = partial(act, mean)
+    return {f"round {done}": stages[done] for done in STAGES}
+
+
+def scores(ranking: Ranking, truths: dict[str, float]) -> str:
+    reports, true = [ranking.reports[name] for name in truths], np.array(list(truths.values()))
+    values, size = np.array([report.value for report in reports]), np.abs(true).mean()
+    low, high = np.array([report.interval for report in reports]).T
+    held, warned = (low <= true) & (true <= high), np.array([bool(report.warnings) for report in reports])
+    cells = [f"{np.abs(values - true).mean() / size:.1%}", f"{spearmanr(values, true)[0]:.2f}", str(held.sum())]
+    return " | ".join([*cells, f"{np.median(high - low) / size:.2f}", str(warned.sum()), str(np.sum(~held & ~warned))])
+
+
+def main(seed: int = 0) -> None:
+    print("| Environment | Question | Error | Rank correlation | Covered | Width | Warned | Silent misses | Seconds |")
+    for env_id in ENVIRONMENTS:
+        env = gym.make(env_id, max_episode_steps=HORIZON)
+        policies = search(env, seed)
+        parts = [
+            collect(env, STEPS // len(policies), behavior=Gaussian(policy, NOISE), seed=100 * seed + number)
+            for number, policy in enumerate(policies.values())
+        ]
+        data = concatenate(parts)
+        data = replace(data, actions=data.actions.clip(-1, 1), behavior_probs=None)
+        paid = {
+            n: np.mean([rewards_of(env, p, 1000 + k) for k in range(ROLLOUTS)], axis=0) for n, p in policies.items()
+        }
+        for what, question in {"Value": {"gamma": GAMMA}, "Return": {"horizon": HORIZON}}.items():
+            settings: dict[str, Any] = question
+            began, discounts = time.perf_counter(), settings.get("gamma", 1) ** np.arange(HORIZON)
+            figures = scores(rank(data, policies, **settings), {name: paid[name] @ discounts for name in paid})
+            print(f"| {env_id} | {what} | {figures} | {time.perf_counter() - began:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
