@@ -15,7 +15,7 @@ RUNS = 3
 
 
 def ring(seed: int) -> FiniteEnv:
-    """Fifty states in a ring, with random rewards and features. The target drifts one way, and the behavior does not."""
+    """Fifty states in a ring, with random rewards and features. Only the target drifts one way."""
     rng, steps = np.random.default_rng(seed), np.stack([np.roll(np.eye(50), by, axis=1) for by in (1, -1)], axis=1)
     features = np.column_stack([np.ones(50), rng.normal(size=(50, 11))])
     return FiniteEnv(steps, rng.random(50), behavior=[0.5, 0.5], target=[0.7, 0.3], gamma=0.95, features=features)
@@ -40,7 +40,8 @@ def main(first: int = 0) -> None:
         for number, kind in enumerate(kinds, 1):
             warned = sum(bool(row[number].warnings) for row in reports)
             goal = f"at most {1.5 if kind is GTDa else 1.15}" * (name == "Mountain Car")
-            what = f"{kind.__name__}, {name}: {np.mean(gaps, axis=0)[number]:.1%} from LSTD's values, {warned} of {RUNS} warned"
+            gap = np.mean(gaps, axis=0)[number]
+            what = f"{kind.__name__}, {name}: {gap:.1%} from LSTD's values, {warned} of {RUNS} warned"
             show(what, f"{errors[number] / errors[0]:.2f} x LSTD's error", goal)
 
 
