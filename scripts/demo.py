@@ -1,6 +1,7 @@
-"""The main job: evaluate the two problems of the paper from behavior data, under four trace rules."""
+"""The main job: rank policies from a log; then the paper's Mountain Car under four trace rules."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,13 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from gbe_agents import Bounded, Constant, GBEAgent, Retrace, TensorBoardCallback
+from gbe_agents import Bounded, Constant, GBEAgent, Retrace, TensorBoardCallback, rank
+from gbe_gym import collect, logs
+from scripts.stock import exact_return, softened_optimum
 
-PROBLEMS = {"GBEToy-v0": (300_000, 50), "GBEMountainCar-v0": (666_667, 125)}  # steps, and the paper's bound
+LAKE, LOG_STEPS, HORIZON = "FrozenLake-v1", 100_000, 100
+CAR, CAR_STEPS = "GBEMountainCar-v0", 666_667
+RULES = {"bound 125": Bounded(125), "Retrace": Retrace(), "lambda 0": Constant(0), "lambda 1": Constant(1)}
 
 
 def value_pictures(env: Any, agents: dict[str, GBEAgent]) -> Figure:
@@ -31,32 +36,38 @@ def value_pictures(env: Any, agents: dict[str, GBEAgent]) -> Figure:
     return figure
 
 
-def main(folder: Path = Path("out"), scale: float = 1.0) -> None:
-    table = Table("problem", "rule", "error", "estimate", "true value", title="Off-policy LSTD")
-    for env_id, (steps, bound) in PROBLEMS.items():
-        rules = {
-            f"bound {bound}": Bounded(bound),
-            "Retrace": Retrace(),
-            "lambda 0": Constant(0),
-            "lambda 1": Constant(1),
-        }
-        agents = {}
-        for name, rule in rules.items():
-            env = gym.make(env_id)
-            board = TensorBoardCallback(folder / "runs" / env_id / name, freq=steps // 20)
-            agents[name] = GBEAgent(env, trace=rule, seed=0).learn(
-                int(steps * scale), board
-            )  # one seed, one trajectory
-            report = agents[name].report()
-            table.add_row(env_id, name, f"{report.error:.3f}", f"{report.value:z.2f}", f"{report.true_value:z.2f}")
-        table.add_section()
+def rank_from_a_log(folder: Path, steps: int) -> None:
+    data = collect(gym.make(LAKE), steps, behavior=softened_optimum(LAKE, 0.6), seed=0)
+    logs.write(replace(data, behavior_probs=None), folder / "lake.csv")
+    policies = {f"{share:.0%} random": softened_optimum(LAKE, share) for share in (0, 0.1, 0.3, 1)}
+    ranking = rank(logs.read(folder / "lake.csv"), policies, horizon=HORIZON)
+    ranking.plot(folder / "ranking.png")
+    table = Table("policy", "estimate", "95% interval", "exact", title="Episode returns on FrozenLake")
+    for name, report in ranking.reports.items():
+        interval = " to ".join(f"{end:.3f}" for end in report.interval or ())
+        table.add_row(name, f"{report.value:.3f}", interval, f"{exact_return(LAKE, policies[name], HORIZON):.3f}")
+    Console().print(table)
+    print(f"From {folder / 'lake.csv'}: {steps:,} steps with no probabilities, whose own episodes return only ", end="")
+    print(f"{report.baselines['behavior']:.3f}.\n")
+
+
+def compare_rules(folder: Path, steps: int) -> None:
+    table, agents = Table("rule", "error", "estimate", "true value", title="Off-policy Mountain Car"), {}
+    for name, rule in RULES.items():
+        env, board = gym.make(CAR), TensorBoardCallback(folder / "runs" / name, freq=CAR_STEPS // 20)
+        agents[name] = GBEAgent(env, trace=rule, seed=0).learn(steps, board)  # one seed, one trajectory
+        report = agents[name].report()
+        table.add_row(name, f"{report.error:.1f}", f"{report.value:.1f}", f"{report.true_value:.1f}")
     Console().print(table)
     value_pictures(env, agents).savefig(folder / "mountain_car.png", dpi=100)
-    print("error: the weighted error of the whole value function. estimate: its mean over the episode starts.")
-    print(f"Mountain Car's true and estimated values are in {folder / 'mountain_car.png'}")
-    print(
-        f"To see the learning curves, run: {Path(sys.executable).with_name('tensorboard')} --logdir {folder / 'runs'}"
-    )
+    print("error: the weighted error of the whole value function. estimate: its mean over the episode starts.\n")
+
+
+def main(folder: Path = Path("out"), scale: float = 1.0) -> None:
+    rank_from_a_log(folder, int(LOG_STEPS * scale))
+    compare_rules(folder, int(CAR_STEPS * scale))
+    print(f"The pictures are {folder / 'ranking.png'} and {folder / 'mountain_car.png'}.")
+    print(f"For the learning curves, run: {Path(sys.executable).with_name('tensorboard')} --logdir {folder / 'runs'}")
 
 
 if __name__ == "__main__":

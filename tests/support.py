@@ -15,6 +15,7 @@ from gbe_gym.envs import FiniteEnv
 from scripts.stock import PROBLEMS
 
 STATES, ACTIONS = 9, 3
+AUTORESETS = [{"autoreset_mode": mode} for mode in getattr(gym.vector, "AutoresetMode", ())] or [{}]  # 1.0 has one
 _rng = np.random.default_rng(0)
 PHI = _rng.normal(size=(STATES, 5)) * (_rng.random((STATES, 5)) < 0.6)
 BEHAVIOR = _rng.dirichlet(4 * np.ones(ACTIONS), STATES)

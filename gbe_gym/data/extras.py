@@ -9,6 +9,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module}, which comes with gbe-gym[{extra}]. "
-            f'In a clone of gbe-gym, run: pip install ".[{extra}]"'
+            f'This needs {module}. Run pip install "gbe-gym[{extra}]", or in a clone, pip install ".[{extra}]"'
         ) from error

@@ -4,11 +4,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from scipy.integrate import trapezoid
 
 from gbe_agents import TD, TDRC, Bounded, Constant, DivergenceError, GBEAgent, GTDa, GTDb
 from gbe_agents.theory import Problem
 from gbe_gym import Transitions, collect
-from scripts.paper.common import TOY, Study, car_data, car_error, car_values, panels, toy_distance
+from scripts.paper.common import TOY, Study, panels, toy_distance
 
 STEP_SIZES = np.array([1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2])
 
@@ -26,7 +27,7 @@ def collision_error(lam: float, step_size: float, steps: int, seed: int) -> floa
     problem, data = Problem(env), collect(env, steps, seed=seed)
     agent = GBEAgent(env, method=TD(step_size=step_size), trace=Constant(lam))
     errors = [problem.error(agent.update(data[t : t + 200]).theta) for t in range(0, steps, 200)]
-    return float(np.trapezoid([problem.error(np.zeros(6)), *errors]) / len(errors))
+    return float(trapezoid([problem.error(np.zeros(6)), *errors]) / len(errors))
 
 
 def run(study: Study) -> None:
@@ -45,11 +46,6 @@ def run(study: Study) -> None:
     axes_list[0].legend()
     study.save(figure, "gradient_steps")
 
-    data = car_data(study.steps(5_400_000), seed=0)  # six million steps in all
-    methods = {"LSTD": None, "TDRC": TDRC(), "GTDb": GTDb(), "GTDa": GTDa()}
-    methods["GTDb with a slow x"] = GTDb(step_size=1e-3, x_step_size=1e-6, average=True)
-    for label, method in methods.items():
-        study.record(f"Mountain Car, bound 25, {label}", car_error(car_values(data, Bounded(25), method)))
     for lam, step_size in ((0, 2**-5), (1, 2**-9)):
         errors = [collision_error(lam, step_size, study.steps(20_000), seed) for seed in study.seeds("Collision", 50)]
         study.record(

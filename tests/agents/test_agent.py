@@ -10,7 +10,7 @@ from gbe_agents.theory import Problem
 from gbe_gym import collect
 from gbe_gym.envs.toy import ToyEnv
 from gbe_gym.features import OneHot
-from tests.support import own_log
+from tests.support import AUTORESETS, own_log
 
 UNIFORM = np.full((21, 2), 0.5)
 
@@ -74,11 +74,11 @@ def test_policies_and_features_are_not_taken_through_a_wrapper_that_changes_thei
     assert own.learn(500).report().error is None
 
 
-@pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode))
+@pytest.mark.parametrize("mode", AUTORESETS)
 @pytest.mark.parametrize("env_id", ["GBECollision-v0", "GBEToy-v0"])
 def test_each_of_a_vector_environments_members_has_its_own_trace(env_id, mode):
     def make():
-        return gym.make_vec(env_id, 3, vector_kwargs={"autoreset_mode": mode}, max_episode_steps=40)
+        return gym.make_vec(env_id, 3, vector_kwargs=mode, max_episode_steps=40)
 
     agent = GBEAgent(make(), trace=Bounded(9), seed=0).learn(100).learn(1).learn(900)
     assert agent.num_timesteps == 1001

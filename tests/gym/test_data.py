@@ -13,7 +13,7 @@ from gbe_agents import GBEAgent, evaluate
 from gbe_gym import collect
 from gbe_gym.features import Aggregation, OneHot, RadialBasis, RandomFourier, TileCoding
 from gbe_gym.policies import Fixed, Gaussian
-from tests.support import changed, random_log
+from tests.support import AUTORESETS, changed, random_log
 
 COIN = Fixed([0.5, 0.5])
 
@@ -82,9 +82,9 @@ def test_episode_starts_survive_slicing():
         data[::2]
 
 
-@pytest.mark.parametrize("mode", [None, *gym.vector.AutoresetMode])
+@pytest.mark.parametrize("mode", [None, *AUTORESETS])
 def test_no_transition_crosses_an_episodes_end(mode):
-    env = Counter() if mode is None else gym.vector.SyncVectorEnv([Counter] * 3, copy=False, autoreset_mode=mode)
+    env = Counter() if mode is None else gym.vector.SyncVectorEnv([Counter] * 3, copy=False, **mode)
     data = collect(env, 500, behavior=COIN, seed=0)
     assert len(data) == 500
     assert_array_equal(data.next_observations, data.observations + 1)

@@ -42,5 +42,5 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_in_the_manual():
     manual = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
-    modules = (gbe_agents, gbe_gym, gbe_gym.envs, gbe_gym.features, gbe_gym.logs, gbe_gym.policies)
+    modules = (gbe_agents, gbe_gym, gbe_gym.envs, gbe_gym.features, gbe_gym.logs, gbe_gym.policies, gbe_agents.sb3)
     assert not [name for module in modules for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", manual)]

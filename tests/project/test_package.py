@@ -38,7 +38,7 @@ def test_the_wheel_runs_the_readmes_example_without_the_extras(tmp_path):
     where = "print(sys.modules['gbe_gym'].__file__, sys.modules['gbe_agents'].__file__)"
     done = python(example + where, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
     assert done.stdout.count(str(tmp_path / "site")) == 2, done.stderr
-    low, high = map(float, re.search(r"interval +(\S+) to (\S+)", done.stdout).groups())
+    low, high = map(float, re.search(r"95% interval +(\S+) to (\S+)", done.stdout).groups())
     assert low < 0.306 < high
 
 

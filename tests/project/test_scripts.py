@@ -12,9 +12,10 @@ from scripts.paper.common import Study, overtakes
 
 def test_the_demo_prints_its_table_and_saves_its_picture_and_logs(tmp_path, capsys):
     demo.main(tmp_path, scale=0.03)
-    assert capsys.readouterr().out.count("Retrace") == 2
-    assert (tmp_path / "mountain_car.png").stat().st_size > 10_000
-    assert len(list(tmp_path.glob("runs/*/*/events.out.*"))) == 8
+    printed = capsys.readouterr().out
+    assert "Retrace" in printed and "0.740" in printed  # the best policy's exact return
+    assert all((tmp_path / name).stat().st_size > 10_000 for name in ("ranking.png", "mountain_car.png"))
+    assert len(list(tmp_path.glob("runs/*/events.out.*"))) == 4
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

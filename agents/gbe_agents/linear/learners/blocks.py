@@ -32,6 +32,10 @@ class Block:
     totals: np.ndarray
     counts: np.ndarray
 
+    @property
+    def nbytes(self) -> int:
+        return sum(one.nbytes if isinstance(one, np.ndarray) else 16 * one.nnz for one in self.matrices)
+
     def __add__(self, other: "Block") -> "Block":
         matrices = tuple(one + two for one, two in zip(self.matrices, other.matrices, strict=True))
         return Block(matrices, self.vectors + other.vectors, self.totals + other.totals, self.counts + other.counts)

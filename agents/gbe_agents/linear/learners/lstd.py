@@ -46,10 +46,7 @@ class LSTD(LinearMethod):
 
     def _check_size(self, width: int, rule: Rule, sparse: bool) -> None:
         rungs = len(RUNGS) if isinstance(rule, Auto | Ladder) else 1
-        # Long traces fill in even the sums of one-hot features, so every block is reckoned as dense.
-        matrices = rungs * (MOST_BLOCKS + 4) + 8
-        cure = "Pass fewer features, a fixed trace such as Bounded(50), or a gradient method such as TDRC()."
-        checks.fits_in_memory(8.0 * matrices * width**2, f"features: LSTD with {width:,} features", cure)
+        _check_memory(width, rungs, 0.0 if sparse else 8.0 * rungs * MOST_BLOCKS * width**2)
 
     def _start(self, width: int, rule: Rule, scales: Scales) -> "LSTDSums":
         rungs = len(rule.bounds) if isinstance(rule, Ladder) else 1
@@ -92,6 +89,9 @@ class LSTDSums(Learner):
         if traced.position // self.size != self.current:
             self._close()
             self.current = traced.position // self.size
+            # Long traces fill in the sums of sparse features too, and merging holds old blocks beside new ones.
+            dense = 8.0 * self.rungs * MOST_BLOCKS * self.width**2
+            _check_memory(self.width, self.rungs, min(2.0 * sum(b.nbytes for b in self.closed.values()), dense))
         if self.buffer is None:
             self.buffer = np.zeros((self.width + 1, self.rungs, self.width))
         numbers = (steps.following, steps.weights, steps.discounts, steps.data.rewards)
@@ -137,6 +137,12 @@ class LSTDSums(Learner):
 
     def _file(self, number: int, block: Block) -> None:
         self.closed[number] = self.closed[number] + block if number in self.closed else block
+
+
+def _check_memory(width: int, rungs: int, blocks: float) -> None:
+    """`blocks` is the bytes of the closed blocks. The rest is for the buffer, its copy and the solves."""
+    cure = "Pass fewer features, a fixed trace such as Bounded(50), or a gradient method such as TDRC()."
+    checks.fits_in_memory(blocks + 8.0 * (4 * rungs + 8) * width**2, f"features: LSTD with {width:,} features", cure)
 
 
 @njit(cache=True, fastmath=FAST)
