@@ -108,5 +108,8 @@ def _first_inner(env: Any) -> Any:
     if isinstance(core, gym.vector.SyncVectorEnv):
         return core.envs[0]
     if isinstance(core, gym.vector.AsyncVectorEnv) and all(core.call("has_wrapper_attr", "error_weights")):
-        return core.env_fns[0]()
+        try:
+            return core.env_fns[0]()
+        except TypeError:  # Gymnasium 1.0's make_vec spoils its own factories, so a worker must send its member
+            return core.call("get_wrapper_attr", "step")[0].__self__
     return None

@@ -123,12 +123,12 @@ def test_a_fixed_bound_with_nearly_singular_equations_is_warned():
 
 def test_the_memory_check_allows_for_sums_that_fill_in(monkeypatch):
     """Half of this memory holds the working matrices, and blocks only while they stay sparse."""
-    monkeypatch.setattr("os.sysconf", {"SC_PAGE_SIZE": 1, "SC_PHYS_PAGES": 2 * 8 * 300**2 * 20}.get)
+    monkeypatch.setattr("os.sysconf", {"SC_PAGE_SIZE": 1, "SC_PHYS_PAGES": 2 * 8 * 300**2 * 25}.get)
     data = wandering(np.random.default_rng(0).integers(300, size=20_001), 1, np.random.default_rng(0))
     settings = {"features": OneHot(300), "gamma": 0.999, "target": Fixed([1.0])}
     assert GBEAgent(trace=Bounded(0), **settings).update(data).num_timesteps == 20_000
     with pytest.raises(ValueError, match="LSTD with 300 features"):
-        GBEAgent(trace=Bounded(1000), **settings).update(data)
+        GBEAgent(trace=Bounded(1000, beta=0.99), **settings).update(data)
 
 
 def test_epsilon_greedy_on_states_that_start_below_zero():

@@ -81,7 +81,9 @@ def test_a_fit_repeats_and_leaves_the_callers_state_alone(method, tmp_path):
 @pytest.mark.parametrize("method", TINY, ids=type)
 def test_a_candidate_that_leaves_the_data_is_warned_with_its_share(method):
     candidates = {"logger": lambda x: x @ [[-0.2], [-0.5]], "far": lambda x: x[:, :1] + 2}
-    reports = rank(system_log(exploration=0.05), candidates, gamma=0.5, method=replace(method, updates=100)).reports
+    reports = rank(
+        system_log(exploration=0.05), candidates, gamma=0.5, method=replace(method, updates=200, width=32)
+    ).reports
     assert not any("cover" in warning for warning in reports["logger"].warnings)
     assert any("leaves what the data cover" in warning and "%" in warning for warning in reports["far"].warnings)
 

@@ -16,7 +16,8 @@ RELEASED = json.loads((Path(__file__).parents[1] / "data" / "released.json").rea
 @pytest.mark.parametrize("name", RELEASED["calls"])
 def test_a_released_call_still_binds(name):
     (positional, keywords, required), now = RELEASED["calls"][name], signature(pkgutil.resolve_name(name))
-    assert [p.name for p in now.parameters.values() if p.kind is Parameter.POSITIONAL_OR_KEYWORD][
+    names = [p.name for p in now.parameters.values() if p.kind is Parameter.POSITIONAL_OR_KEYWORD]
+    assert names[: len(positional)] == positional
         : len(positional)
     ] == positional
     now.bind(**dict.fromkeys(positional + keywords))

@@ -136,7 +136,7 @@ class _Fitting:
                 f"The fit has not settled: the value moved by {drift:.3g} over its last third, and its targets have "
                 f"looked about {looked:,.0f} steps ahead. Pass more updates, a larger bound, or ModelBased()."
             )
-        allowance = uncertainty.CRITIC * uncertainty.allowance(size, critic.steps, max(outside, unlogged))
+        allowance = uncertainty.for_critic(size, critic.steps, max(outside, unlogged))
         spread = Spread.of(values, summary.groups(values.shape[1]), 2 * drift, allowance)
         if not summary.sampled:  # given starts are all counted, so they add no noise
             spread.parts[: uncertainty.GROUPS] = 0

@@ -50,6 +50,11 @@ def allowance(size: float, steps: float, outside: float) -> float:
     return size * (FLOOR * math.sqrt(max(steps, 25) / 100) + OUTSIDE * max(outside - 0.05, 0))
 
 
+def for_critic(size: float, steps: float, outside: float) -> float:
+    """A critic smooths over the few states where a good policy stays, however short the path."""
+    return CRITIC * allowance(size, max(steps, 100), outside)
+
+
 def for_chance(scatter: float, steps: float) -> float:
     """Returns from one start `scatter` where rare events, such as a fall, decide them. A small error in such an
     event's chance at each step then moves the mean, the more so the more `steps` count."""

@@ -9,7 +9,9 @@ def progress_bar(show: bool = True) -> Any:
     from rich.console import Console
     from rich.progress import Progress
 
-    return Progress(console=Console(stderr=True), disable=not show, redirect_stdout=False, transient=True)
+    return Progress(
+        console=Console(stderr=True, quiet=not show), disable=not show, redirect_stdout=False, transient=True
+    )
 
 
 def wanted(setting: bool | None) -> bool:
