@@ -18,8 +18,6 @@ def test_a_released_call_still_binds(name):
     (positional, keywords, required), now = RELEASED["calls"][name], signature(pkgutil.resolve_name(name))
     names = [p.name for p in now.parameters.values() if p.kind is Parameter.POSITIONAL_OR_KEYWORD]
     assert names[: len(positional)] == positional
-        : len(positional)
-    ] == positional
     now.bind(**dict.fromkeys(positional + keywords))
     now.bind(**dict.fromkeys(required))
 
