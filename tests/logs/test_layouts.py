@@ -5,11 +5,14 @@ import json
 from dataclasses import replace
 from functools import partial
 
+import gymnasium as gym
 import h5py
+import minari
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from minari.data_collector import EpisodeBuffer
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gbe_agents import evaluate, evaluate_logs
@@ -184,3 +187,26 @@ def test_a_bandit_log(tmp_path):
     report = evaluate_logs(tmp_path / "a.csv", ends="step", target=TARGET, gamma=0.9)
     assert report.interval[0] < 0.2 + 0.2 * 0.9 < report.interval[1] < report.interval[0] + 0.06
     assert (report.episodes, report.warnings) == (4000, [])
+
+
+def test_a_minari_dataset_with_text_and_one_with_an_incomplete_episode(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    episodes, space = corridor(0, 5), gym.spaces.Dict(place=gym.spaces.Discrete(5), mission=gym.spaces.Text(9))
+    buffers = [
+        EpisodeBuffer(
+            observations={"place": one["obs"], "mission": ["goal"] * len(one["obs"])},
+            actions=one["actions"],
+            rewards=one["rewards"],
+            terminations=[row["terminated"] for row in steps([one])],
+            truncations=[row["truncated"] for row in steps([one])],
+        )
+        for one in episodes
+    ]
+    minari.create_dataset_from_buffers("maze-v0", buffers, observation_space=space, action_space=gym.spaces.Discrete(2))
+    with pytest.warns(UserWarning, match=r"observations\{mission\} is text"):
+        assert_array_equal(logs.read("minari:maze-v0").observations["place"], transitions(episodes).observations)
+    with h5py.File(tmp_path / "maze-v0/data/main_data.hdf5", "r+") as file:
+        del file["episode_0/observations/place"]
+        file["episode_0/observations/place"] = episodes[0]["obs"][:-1]
+    with pytest.raises(ValueError, match="maze-v0, episode 0"):
+        logs.read(tmp_path / "maze-v0")
