@@ -55,11 +55,11 @@ def distribution(policy: Any, name: str, observations: batches.Batch, source: So
 
 
 def state_numbers(observations: batches.Batch, size: int, what: str, source: Source) -> np.ndarray:
-    """Discrete observations as row numbers of a table with `size` rows."""
-    if not isinstance(observations, np.ndarray) or observations.shape[1:] not in ((), (1,)):
+    """Discrete observations as row numbers of a table with `size` rows. A dict or tuple may hold the one number."""
+    if batches.shapes(observations) not in ([()], [(1,)]):
         raise ValueError(f"{what} needs observations that are single whole numbers; use a function instead.")
     first = source.observation_start
-    return _positions(observations.reshape(-1), first, size, "observations", what, source)
+    return _positions(batches.leaves(observations)[0].reshape(-1), first, size, "observations", what, source)
 
 
 def action_numbers(actions: np.ndarray, size: int, name: str, source: Source) -> np.ndarray:

@@ -205,6 +205,8 @@ def test_a_minari_dataset_with_text_and_one_with_an_incomplete_episode(tmp_path,
     minari.create_dataset_from_buffers("maze-v0", buffers, observation_space=space, action_space=gym.spaces.Discrete(2))
     with pytest.warns(UserWarning, match=r"observations\{mission\} is text"):
         assert_array_equal(logs.read("minari:maze-v0").observations["place"], transitions(episodes).observations)
+    question = {"gamma": 0.9, "target": TARGET}
+    assert evaluate_logs("minari:maze-v0", **question).value == evaluate(transitions(episodes), **question).value
     with h5py.File(tmp_path / "maze-v0/data/main_data.hdf5", "r+") as file:
         del file["episode_0/observations/place"]
         file["episode_0/observations/place"] = episodes[0]["obs"][:-1]
