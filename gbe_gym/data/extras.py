@@ -9,5 +9,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'This needs {module}. Run pip install "gbe-gym[{extra}]", or in a clone, pip install ".[{extra}]"'
+            f'This needs {module}: run pip install "gbe-gym[{extra}]" (in a clone, pip install ".[{extra}]").'
         ) from error

@@ -20,6 +20,10 @@ from gbe_gym.logs.names import STRUCTURED, listing
 
 HEAD_ROWS, HEAD_NUMBERS = 50_000, 2**23
 MOST_LABELS = 24  # unused columns that are tried as ids
+SCALED = (
+    "these are the arrays of an SB3 buffer, which holds continuous actions scaled to [-1, 1]. If the environment's "
+    "range is another, use gbe_agents.sb3.from_replay_buffer."
+)
 
 
 class Survey(NamedTuple):
@@ -48,6 +52,8 @@ def survey(files: Sequence[LogFile], columns: Mapping[str, str], ends: Ends | No
         found.scalars = tuple(name for name in STRUCTURED if _is_boxed_number(head[name]))
         if not {"observations", "next_observations"} <= set(found.scalars):
             found.scalars = tuple(set(found.scalars) & {"actions"})
+        if {"dones", "timeouts"} <= set(found.columns.values()) and "actions" not in found.scalars:
+            found.note("scaled", SCALED)
     if found.id_column is not None:
         head["episode"], columns = labels[found.id_column], {**columns, "episode": found.id_column}
         taken["episode"] = [found.id_column.strip()]
