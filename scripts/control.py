@@ -25,6 +25,7 @@ from scripts.stock import GAMMA
 ENVIRONMENTS = ("Reacher-v5", "Swimmer-v5", "Hopper-v5")
 HORIZON, STEPS, NOISE, ROLLOUTS = 500, 100_000, 0.3, 100
 STAGES, POPULATION, ELITE = (1, 2, 4, 8, 16), 30, 6
+QUESTIONS: dict[str, dict[str, Any]] = {"Value": {"gamma": GAMMA}, "Return": {"horizon": HORIZON}}
 
 
 def act(weights: np.ndarray, observations: np.ndarray) -> np.ndarray:
@@ -76,8 +77,7 @@ def main(seed: int = 0) -> None:
         paid = {
             n: np.mean([rewards_of(env, p, 1000 + k) for k in range(ROLLOUTS)], axis=0) for n, p in policies.items()
         }
-        for what, question in {"Value": {"gamma": GAMMA}, "Return": {"horizon": HORIZON}}.items():
-            settings: dict[str, Any] = question
+        for what, settings in QUESTIONS.items():
             began, discounts = time.perf_counter(), settings.get("gamma", 1) ** np.arange(HORIZON)
             figures = scores(rank(data, policies, **settings), {name: paid[name] @ discounts for name in paid})
             print(f"| {env_id} | {what} | {figures} | {time.perf_counter() - began:.0f} |", flush=True)

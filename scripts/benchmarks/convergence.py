@@ -36,7 +36,7 @@ def main(first: int = 0) -> None:
             values = np.array([agent.value(data.observations[:20_000]) for agent in agents])
             reports.append([agent.report() for agent in agents])
             gaps.append(np.linalg.norm(values - values[0], axis=1) / np.linalg.norm(values[0]))
-        errors = np.mean([[report.error for report in row] for row in reports], axis=0)
+        errors = np.array([[report.error for report in row] for row in reports], dtype=float).mean(axis=0)
         for number, kind in enumerate(kinds, 1):
             warned = sum(bool(row[number].warnings) for row in reports)
             goal = f"at most {1.5 if kind is GTDa else 1.15}" * (name == "Mountain Car")
