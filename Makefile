@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test floors paper accuracy benchmark
+.PHONY: demo test lint unit floors paper accuracy benchmark
 
 demo: .venv/core
 	$(BIN)/python -m scripts.demo
@@ -17,9 +17,14 @@ benchmark: .venv/dev
 	for name in methods convergence answers files networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
 
 test: .venv/dev
+	$(MAKE) --jobs 2 --no-print-directory lint unit
+
+lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+unit: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 floors:

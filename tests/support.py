@@ -77,6 +77,25 @@ def stock_log(name, steps=None, seed=0):
     return PROBLEMS[name]().collect(seed, steps)
 
 
+def quick_lake():
+    """FrozenLake as a `FiniteEnv`, whose steps are compiled."""
+    stock, moves = PROBLEMS["FrozenLake"](), np.zeros((16, 4, 16))
+    for state, choices in gym.make(stock.env_id).unwrapped.P.items():
+        for action, outcomes in choices.items():
+            for probability, following, *_ in outcomes:
+                moves[state, action, following] += probability
+    goal, ends = (np.broadcast_to(np.isin(range(16), states), moves.shape) for states in (15, [5, 7, 11, 12, 15]))
+    settings = {"target": stock.target, "behavior": stock.behavior, "start": np.eye(16)[0], "gamma": 0.99}
+    return gym.wrappers.TimeLimit(FiniteEnv(moves, goal, terminates=ends, **settings), 100)
+
+
+def wide_log(name):
+    """A stock problem's full log, from ten environments at once, which is several times as quick."""
+    stock = PROBLEMS[name]()
+    envs = gym.make_vec(stock.env_id, 10, vectorization_mode="sync")
+    return collect(envs, stock.steps, target=stock.target, behavior=stock.behavior, seed=0)
+
+
 @cache
 def own_log(env_id, steps, seed=0):
     return collect(gym.make(env_id), steps, seed=seed)

@@ -43,9 +43,12 @@ class Cells:
             return column
         if column.dtype == pl.Binary:
             self._refuse(column.is_not_null(), column, name, "Pickled data are never read. Log plain numbers.")
+        simple = column.dtype == pl.String and self.mark != "," and not column.has_nulls()
+        if simple and (plain := _plain_numbers(column)) is not None:
+            return plain.to_numpy(writable=True)
         if column.dtype == pl.String and blanks:
             column = column.set(column.str.to_lowercase().is_in(BLANKS).fill_null(False), None)
-        if not blanks:
+        if not blanks and column.has_nulls():
             self._refuse(column.is_null(), column, name, "Fill it in, or remove the row.")
         if column.dtype == pl.String and not column.str.contains(_LIST).any():
             return self._parse(self._with_point(column, name), column, name).to_numpy(writable=True)
@@ -88,9 +91,8 @@ class Cells:
 
     def _parse(self, text: pl.Series, cells: pl.Series, name: str, each: int = 1) -> pl.Series:
         """Numbers from text, of which each of `cells` gave `each` pieces."""
-        for kind in (pl.Int64, pl.Float64):
-            if (numbers := text.cast(kind, strict=False)).null_count() == text.null_count():
-                return numbers
+        if (numbers := _plain_numbers(text)) is not None:
+            return numbers
         text = text.str.replace("\N{MINUS SIGN}", "-").str.to_lowercase().replace({"true": "1", "false": "0"})
         numbers = text.cast(pl.Float64, strict=False)
         bad = (numbers.is_null() & text.is_not_null()).reshape((len(cells), each)).arr.any()
@@ -150,6 +152,12 @@ class Cells:
         cell = column.slice(row, 1).to_list()[0]
         shown = "empty" if cell is None else repr(cell)[:60]
         raise ValueError(f"{self.where(row)}: {name.strip()} is {shown}. {cause}")
+
+
+def _plain_numbers(text: pl.Series) -> pl.Series | None:
+    """The numbers, if every cell that is not empty holds one in the usual form."""
+    casts = (text.cast(kind, strict=False) for kind in (pl.Int64, pl.Float64))
+    return next((numbers for numbers in casts if numbers.null_count() == text.null_count()), None)
 
 
 def _typed(column: Any) -> Any:

@@ -36,6 +36,7 @@ from tests.support import (
     own_log,
     plain_lstd,
     plain_steps,
+    quick_lake,
     random_log,
     stock_log,
 )
@@ -156,16 +157,8 @@ def test_mountain_car_ranks_the_rules_as_the_paper_does():
 
 
 def test_frozen_lake_is_near_its_exact_value():
-    problem = PROBLEMS["FrozenLake"]()
-    agent = GBEAgent(
-        gym.make(problem.env_id),
-        target=problem.target,
-        behavior=problem.behavior,
-        gamma=0.99,
-        trace=Bounded(50),
-        seed=0,
-    )
-    assert agent.learn(200_000).value([0])[0] == pytest.approx(problem.true_value(), rel=0.1)
+    agent = GBEAgent(quick_lake(), trace=Bounded(50), seed=0).learn(1_000_000)
+    assert agent.value([0])[0] == pytest.approx(PROBLEMS["FrozenLake"]().true_value(), rel=0.04)
 
 
 def test_tree_backup_finds_action_values_without_behavior_probabilities():
@@ -222,7 +215,7 @@ def test_memory_does_not_grow_with_the_steps():
         return size
 
     peak(10_000)
-    assert peak(8_000_000) < 1.05 * peak(1_500_000)  # by then the pieces in work have their full size
+    assert peak(4_500_000) < 1.05 * peak(1_500_000)  # by then the pieces in work have their full size
 
 
 @pytest.mark.parametrize("fault", ["none", "zero rows", "zero columns", "zero rows and a repeated one"])

@@ -12,7 +12,7 @@ from gbe_gym import Transitions, collect
 from gbe_gym.features import OneHot
 from gbe_gym.policies import EpsilonGreedy, Fixed, Gaussian
 from scripts.stock import PROBLEMS, exact_value, softened_optimum, stick_on_17, swing_up
-from tests.support import assert_same_report, in_pieces, own_log, stock_log
+from tests.support import assert_same_report, in_pieces, own_log, quick_lake, stock_log, wide_log
 
 
 def warned(report, text):
@@ -21,16 +21,18 @@ def warned(report, text):
 
 def test_frozen_lake_intervals_hold_the_truth():
     truth = PROBLEMS["FrozenLake"]().true_value()
-    reports = [evaluate(stock_log("FrozenLake", seed=seed), gamma=0.99) for seed in range(10)]
-    assert sum(r.interval[0] <= truth <= r.interval[1] for r in reports) >= 9
+    reports = [evaluate(collect(quick_lake(), 20_000, seed=seed)) for seed in range(60)]
+    assert (
+        sum(r.interval[0] <= truth <= r.interval[1] for r in reports) >= 52
+    )  # fewer has a chance of 1% if each holds with 95%
     assert np.median([np.ptp(r.interval) for r in reports]) < 0.45 * truth
-    assert sum(bool(r.warnings) for r in reports) <= 1
+    assert sum(bool(r.warnings) for r in reports) <= 3
 
 
 @pytest.mark.parametrize(("name", "truth"), [("CartPole", 85.7), ("Pendulum", -139)])
 def test_continuous_observations_and_actions(name, truth):
     """The true values are means of rollouts, from `Stock.true_value`."""
-    report = evaluate(stock_log(name), gamma=0.99)
+    report = evaluate(wide_log(name), gamma=0.99)
     assert report.value == pytest.approx(truth, rel=0.1)
     assert report.interval[0] < truth < report.interval[1]
     assert not report.warnings
@@ -38,7 +40,7 @@ def test_continuous_observations_and_actions(name, truth):
 
 @pytest.mark.parametrize("name", ["Taxi", "CartPole"])
 def test_the_report_does_not_depend_on_how_the_data_arrive(name):
-    data, agent = stock_log(name)[:12_000], GBEAgent(gamma=0.99, seed=0)
+    data, agent = stock_log(name, 12_000), GBEAgent(gamma=0.99, seed=0)
     agent.update(data[:300]).report()  # a look before the defaults are fixed leaves no mark
     in_pieces(agent, data[300:], [1, 2000, 3795, 3796, 9000])
     assert_same_report(agent.report(), evaluate(data, gamma=0.99))
@@ -101,13 +103,13 @@ def test_the_value_is_a_mean_over_the_chosen_start():
 
 def test_tuple_observations():
     env, target = gym.make("Blackjack-v1"), EpsilonGreedy(stick_on_17, 2, 0.1)
-    report = evaluate(collect(env, 20_000, target=target, behavior=Fixed([0.5, 0.5]), seed=0), gamma=1)
-    own = collect(env, 20_000, behavior=target, seed=1)
+    report = evaluate(collect(env, 6000, target=target, behavior=Fixed([0.5, 0.5]), seed=0), gamma=1)
+    own = collect(env, 12_000, behavior=target, seed=1)
     assert report.interval[0] < own.rewards.sum() / own.terminated.sum() < report.interval[1]
 
 
 def test_badly_scaled_constant_and_dict_coordinates_change_little():
-    data = stock_log("CartPole")[:20_000]
+    data = stock_log("CartPole", 12_000)
 
     def odd(x):
         return {"a": x[:, :2].astype(float) * [1e9, 1e-9] + [1e10, 0], "b": (x[:, 2:], np.full(len(x), 7.0))}
@@ -124,7 +126,7 @@ def test_images_ask_for_a_feature_function():
 
 def test_a_deterministic_target_over_continuous_actions_is_told_how_to_smooth():
     with pytest.raises(ValueError, match="Gaussian"):
-        evaluate(stock_log("Pendulum"), gamma=0.99, target=swing_up, method=LSTD())
+        evaluate(stock_log("Pendulum", 450), gamma=0.99, target=swing_up, method=LSTD())
     with pytest.raises(ValueError, match="Gaussian"):
         collect(gym.make("Pendulum-v1"), 10, target=swing_up, behavior=Gaussian(swing_up, 1))
 
@@ -137,7 +139,7 @@ def test_an_action_that_the_behavior_never_takes(states):
     agent = GBEAgent(gym.make("FrozenLake-v1"), gamma=0.99, seed=0, **policies)
     assert warned(agent.learn(3000).report(), "The behavior never takes action")
     with pytest.warns(UserWarning, match="never takes"):
-        data = collect(gym.make("FrozenLake-v1"), 20_000, seed=0, **policies)
+        data = collect(gym.make("FrozenLake-v1"), 10_000, seed=0, **policies)
     assert warned(evaluate(data, gamma=0.99), "mean importance ratio")
 
 
@@ -150,11 +152,11 @@ def test_a_state_that_the_data_never_leave():
 
 
 def test_a_start_far_outside_the_data():
-    assert warned(evaluate(stock_log("CartPole")[:5000], gamma=0.99, start=[[0, 40, 0, 0]]), "outside the data")
+    assert warned(evaluate(stock_log("CartPole", 5000), gamma=0.99, start=[[0, 40, 0, 0]]), "outside the data")
 
 
 def test_data_that_move_away_from_the_first_rows():
-    data = stock_log("CartPole")[:12_000]
+    data = stock_log("CartPole", 12_000)
     shift = 50.0 * (np.cumsum(data.episode_starts) > 150)[:, None]
     moved = replace(data, observations=data.observations + shift, next_observations=data.next_observations + shift)
     assert warned(evaluate(iter([moved]), gamma=0.99), "fitted to the first rows")
@@ -162,7 +164,7 @@ def test_data_that_move_away_from_the_first_rows():
 
 
 def test_a_value_that_the_rewards_do_not_allow():
-    data = stock_log("CartPole")[:5000]
+    data = stock_log("CartPole", 5000)
     report = evaluate(data, gamma=0.99, features=lambda x: 1 + x[:, :1], start=[[-2, 0, 0, 0]])
     assert warned(report, "lies outside [1, 100]")
 
@@ -177,7 +179,7 @@ def test_a_ladder_that_still_drifts():
 
 @pytest.mark.parametrize("name", ["FrozenLake", "CartPole", "Pendulum"])
 def test_too_little_data_is_never_confident(name):
-    data = stock_log(name)
+    data = stock_log(name, 450)
     with pytest.raises(ValueError, match="no transitions"):
         evaluate(data[:0], gamma=0.99)
     for rows in (1, 10, np.flatnonzero(data.episode_starts)[1]):
@@ -188,7 +190,7 @@ def test_too_little_data_is_never_confident(name):
 
 
 def test_few_episodes_and_few_rewards():
-    assert warned(evaluate(stock_log("Pendulum")[:3000], gamma=0.99), "Too few episodes")
+    assert warned(evaluate(stock_log("Pendulum", 3000), gamma=0.99), "Too few episodes")
     data = stock_log("FrozenLake")
     assert warned(evaluate(replace(data, rewards=0 * data.rewards), gamma=0.99), "Too few rewards")
 

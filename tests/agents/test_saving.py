@@ -29,7 +29,7 @@ DATA = Path(__file__).parents[1] / "data"
 @pytest.mark.parametrize("name", ["CartPole", "Taxi"])
 @pytest.mark.parametrize("settings", [{}, {"trace": Bounded(9), "method": LSTD(clip=5)}, {"method": GTDb(radius=50)}])
 def test_saved_halfway_and_continued_equals_uninterrupted(settings, name, half, tmp_path):
-    data = stock_log(name)[:7000]
+    data = stock_log(name, 7000)
     agent = GBEAgent(gamma=0.99, **settings).update(data[:half])
     agent.save(tmp_path / "agent.gbe")
     loaded = GBEAgent.load(tmp_path / "agent.gbe")
@@ -116,7 +116,7 @@ def test_files_of_every_released_version_open_and_resume(version):
 
 
 def test_an_early_agent_is_saved_as_its_rows_and_not_its_larger_sums(tmp_path):
-    agent = GBEAgent(gamma=0.99).update(stock_log("CartPole")[:6000])
+    agent = GBEAgent(gamma=0.99).update(stock_log("CartPole", 6000))
     agent.save(tmp_path / "agent.gbe")
     assert (tmp_path / "agent.gbe").stat().st_size < 1e6
     assert_same_report(GBEAgent.load(tmp_path / "agent.gbe").report(), agent.report())

@@ -87,7 +87,7 @@ def test_state_ids_too_large_to_tell_apart_get_a_message():
 
 
 def test_the_behavior_is_estimated_for_vectors():
-    data = stock_log("CartPole", 20_000)
+    data = stock_log("CartPole", 12_000)
     report = evaluate(replace(data, behavior_probs=None), gamma=0.95, method=LSTD())
     assert report.value == pytest.approx(evaluate(data, gamma=0.95, method=LSTD()).value, rel=0.05)
     assert report.ladder

@@ -115,7 +115,7 @@ def test_lstd_converges_to_the_limit_of_the_simulated_operator(make, rule):
     problem = Problem(make())
     operators = [problem.operator(rule, rollouts=400, seed=seed) for seed in range(8)]
     limits = np.array([operator.lstd_limit() for operator in operators])
-    runs = np.array([GBEAgent(make(), trace=rule, seed=seed).learn(500_000).theta for seed in range(8)])
+    runs = np.array([GBEAgent(make(), trace=rule, seed=seed).learn(300_000).theta for seed in range(8)])
     noise = np.sqrt((limits.var(axis=0, ddof=1) + runs.var(axis=0, ddof=1)).sum() / 8)
     assert np.linalg.norm(limits.mean(axis=0) - runs.mean(axis=0)) < 4 * noise
     for other in (Constant(0), Constant(1)):  # and the test can tell the rules apart

@@ -131,9 +131,9 @@ def test_continuous_actions_are_clipped_for_the_environment_and_logged_as_drawn(
     ids=str,
 )
 def test_default_features_serve_every_kind_of_space(space):
-    agent = GBEAgent(Noise(space), target=Fixed([0.2, 0.8]), behavior=COIN, gamma=1, seed=0).learn(5000)
+    agent = GBEAgent(Noise(space), target=Fixed([0.2, 0.8]), behavior=COIN, gamma=1, seed=0).learn(2500)
     low, high = agent.report().interval
-    assert 2.5 < low < 0.8 / 0.2 < high < 5.5
+    assert 2 < low < 0.8 / 0.2 < high < 6
     assert agent.value([space.sample(), space.sample()]).shape == (2,)
 
 

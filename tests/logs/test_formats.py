@@ -28,10 +28,10 @@ def nested(data):
 
 
 SAMPLES = {
-    "discrete": lambda: own_log("GBECollision-v0", 400),
-    "box": lambda: stock_log("CartPole", 400),
-    "continuous actions": lambda: replace(stock_log("Pendulum", 450), target_probs=None),
-    "nested": lambda: nested(stock_log("CartPole", 400)),
+    "discrete": lambda: own_log("GBECollision-v0", 150),
+    "box": lambda: stock_log("CartPole", 150),
+    "continuous actions": lambda: replace(stock_log("Pendulum", 230), target_probs=None),
+    "nested": lambda: nested(stock_log("CartPole", 150)),
 }
 
 
@@ -106,7 +106,7 @@ def rllib(data):
 @pytest.mark.parametrize("implied", [False, True])
 @pytest.mark.parametrize("suffix", ["jsonl", "parquet", "csv"])
 def test_interleaved_episodes_with_vectors_in_one_cell(suffix, implied, tmp_path, chunking):
-    data = stock_log("CartPole", 1500)
+    data = stock_log("CartPole", 700)
     data, path = data[: np.flatnonzero(data.terminated)[-1] + 1], tmp_path / f"run.{suffix}"
     frame = pl.DataFrame(rllib(data))
     frame = frame[np.argsort(frame["t"] + 25 * np.cumsum(data.episode_starts), kind="stable")]

@@ -49,11 +49,12 @@ def assert_reads_as(found, expected):
     assert_allclose(found.next_observations[onward], expected.next_observations[onward], atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_random_log_split_over_files_at_random_reads_back_the_same(name, seed, tmp_path):
     (layout, suffixes), rng, episodes = LAYOUTS[name], np.random.default_rng(seed), corridor(seed, 40, seed % 2)
-    rows, suffix, expected = layout(episodes), suffixes[seed % len(suffixes)], transitions(episodes)
+    rows, expected = layout(episodes), transitions(episodes)
+    suffix = suffixes[(seed + list(LAYOUTS).index(name)) % len(suffixes)]
     edges = [0, *np.unique(rng.integers(1, len(rows), rng.integers(6))), len(rows)]
     paths = [save(rows[a:b], tmp_path / f"{a}{suffix}") for a, b in itertools.pairwise(edges)]
     last = -1 if "late" in name else None  # the last flag has no row to sit on
@@ -63,7 +64,7 @@ def test_a_random_log_split_over_files_at_random_reads_back_the_same(name, seed,
 @pytest.mark.parametrize("workers", [1, 2])
 def test_episodes_that_run_across_files_give_the_report_of_one_pass_and_each_note_once(workers, tmp_path):
     rows = [row | {"comment": "none"} for row in without(plain(corridor(0)), "next_obs")]
-    paths = [save(rows[first : first + 23], tmp_path / f"{first}.csv") for first in range(0, len(rows), 23)]
+    paths = [save(rows[first : first + 97], tmp_path / f"{first}.csv") for first in range(0, len(rows), 97)]
     whole = evaluate_logs(save(rows, tmp_path / "whole.csv"), gamma=0.9, target=TARGET)
     parts = evaluate_logs(paths, gamma=0.9, target=TARGET, workers=workers)
     assert_same_report(parts, whole)

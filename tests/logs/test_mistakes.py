@@ -4,6 +4,7 @@ import base64
 import pickle
 import re
 from dataclasses import replace
+from functools import cache
 
 import gymnasium as gym
 import numpy as np
@@ -99,6 +100,7 @@ def test_a_policy_table_never_loses_or_gains_a_row(text, message, tmp_path):
         read_table(tmp_path / "target.csv")
 
 
+@cache
 def limited():
     cartpole = PROBLEMS["CartPole"]()
     env = gym.make("CartPole-v1", max_episode_steps=40)

@@ -11,7 +11,7 @@ from tests.support import assert_same_report, stock_log
 
 def shards(name, folder):
     """Three files of whole episodes, the first of them shorter than the rows that fix the defaults."""
-    data, paths = stock_log(name)[:12_000], [folder / name for name in ("a.csv", "b.parquet", "c.npz")]
+    data, paths = stock_log(name, 12_000), [folder / name for name in ("a.csv", "b.parquet", "c.npz")]
     starts = np.flatnonzero(data.episode_starts)
     edges = [0, *starts[np.searchsorted(starts, [1500, 7000])], len(data)]
     for path, first, stop in zip(paths, edges, edges[1:], strict=False):

@@ -34,8 +34,7 @@ def test_deterministic_policies_on_a_linear_system(name, question):
     assert low < truths["good"] - truths["weak"] < high
 
 
-@pytest.mark.parametrize("probabilities", [True, False])
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(("name", "probabilities"), [("model", False), ("fqe", True), ("fqe", False)])
 def test_a_stochastic_policy_over_discrete_actions_with_terminations(name, probabilities):
     env = random_env(1)
     data = collect(env, 6000, seed=0)

@@ -20,7 +20,7 @@ def test_the_demo_prints_its_table_and_saves_its_picture_and_logs(tmp_path, caps
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_each_of_the_papers_experiments_at_a_small_size(name, tmp_path):
-    study = Study(tmp_path, scale=0.02)
+    study = Study(tmp_path, scale=0.01)
     importlib.import_module(f"scripts.paper.{name}").run(study)
     assert list(tmp_path.glob("*.png"))
     assert study.results

@@ -1,6 +1,5 @@
 import json
 import warnings
-from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
@@ -19,8 +18,8 @@ from gbe_agents.sb3 import OffPolicyEvalCallback, SB3Policy, hidden_features
 from gbe_gym import collect
 from gbe_gym.data.transitions import concatenate
 from gbe_gym.policies import Fixed
-from scripts.stock import PROBLEMS
 from tests.sb3.support import COIN, MODELS, STILL, Clock
+from tests.support import random_env
 
 pytestmark = pytest.mark.filterwarnings("ignore:Off-policy evaluation")
 
@@ -42,17 +41,17 @@ SETUPS = [
 @pytest.mark.parametrize(("name", "env_id", "settings"), SETUPS)
 def test_training_is_unchanged_and_the_ratio_averages_one(name, env_id, settings):
     def train(callback):
-        model = MODELS[name](VecNormalize(make_vec_env(env_id, 4)), **settings).learn(4096, callback=callback)
+        model = MODELS[name](VecNormalize(make_vec_env(env_id, 8)), **settings).learn(2048, callback=callback)
         return torch.nn.utils.parameters_to_vector(model.policy.parameters())
 
     target = COIN if env_id == "CartPole-v1" else STILL
     targets = {"fixed": target} | ({"greedy": "greedy"} if target is COIN else {})
-    callback = OffPolicyEvalCallback(targets, eval_freq=2048, keep_transitions=True)
+    callback = OffPolicyEvalCallback(targets, eval_freq=1024, keep_transitions=True)
     assert torch.equal(train(callback), train(None))
     assert callback.reports.keys() == targets.keys()
     data = concatenate(callback.transitions)
     if target is COIN:
-        ratios = target(data.observations)[np.arange(4096), data.actions] / data.behavior_probs
+        ratios = target(data.observations)[np.arange(2048), data.actions] / data.behavior_probs
         inverse = (data.actions == 0) / data.behavior_probs  # averages 1 if frequencies match probabilities
         assert abs(inverse.mean() - 1) < 4 * stats.sem(inverse)
     else:
@@ -113,18 +112,14 @@ def test_no_transition_crosses_an_episodes_end(name, kind):
         assert_array_equal(data.episode_starts, data.rewards == 1)
 
 
-@pytest.mark.parametrize(
-    ("algorithm", "n_envs", "tolerance"),
-    [
-        (partial(PPO, n_steps=256, n_epochs=4, batch_size=256), 8, 0.15),
-        (partial(DQN, train_freq=32, learning_rate=0.01, policy_kwargs={"net_arch": []}), 1, 0.3),
-    ],
-)
-def test_frozen_lake_during_training(algorithm, n_envs, tolerance):
-    lake = PROBLEMS["FrozenLake"]()
-    callback = OffPolicyEvalCallback(lake.target)
-    algorithm("MlpPolicy", make_vec_env(lake.env_id, n_envs), seed=0, device="cpu").learn(50_000, callback=callback)
-    assert callback.reports["target"].value == pytest.approx(lake.true_value(), rel=tolerance)
+@pytest.mark.parametrize(("name", "n_envs"), [("PPO", 8), ("DQN", 4)])
+def test_a_value_during_training_is_near_the_exact_one(name, n_envs):
+    env = random_env(1)
+    callback = OffPolicyEvalCallback(env.target, gamma=env.gamma)
+    MODELS[name](DummyVecEnv([lambda: random_env(1)] * n_envs)).learn(8192, callback=callback)
+    low, high = callback.reports["target"].interval
+    assert low < env.true_values(np.arange(6)).mean() < high
+    assert not low < callback.reports["target"].baselines["behavior"] < high
 
 
 def test_every_report_reaches_the_models_logger_and_each_warning_appears_once(tmp_path):

@@ -161,7 +161,7 @@ class GradientWeights(Learner):
                     traces,
                     (first, stop, base, steps.before, position),
                     per_step + per_step_too,
-                    settings + factors,
+                    settings + tuple(map(float, factors)),  # a whole number would cost another compilation
                     (self.vectors, self.scalars, pending, self.moments),
                 )
                 ends_epoch = (position + stop) % length == 0
