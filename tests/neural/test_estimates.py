@@ -12,7 +12,7 @@ from gbe_gym.policies import Gaussian
 from tests.linear_system import GAINS, POLICIES, exact, system_log
 from tests.support import random_env, random_log
 
-METHODS = {"model": ModelBased(updates=300, width=32), "fqe": FQE(updates=600, width=32)}
+METHODS = {"model": ModelBased(updates=300, width=32), "fqe": FQE(updates=400, width=32)}
 
 
 def assert_near(report, truth, tolerance):
