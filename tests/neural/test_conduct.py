@@ -10,6 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gbe_agents import FQE, LSTD, Constant, DivergenceError, ModelBased, choice, evaluate, rank
+from gbe_agents.neural.dynamics import Dynamics
 from gbe_agents.seam.estimate import Estimate, Estimates
 from gbe_agents.seam.method import Method
 from scripts.stock import PROBLEMS
@@ -109,6 +110,20 @@ def test_too_little_data_is_an_error_or_a_warning(method):
     with pytest.raises(ValueError, match="Too little data"):
         evaluate(system_log()[:10], method=method, **GOOD)
     assert "Too little data" in evaluate(system_log()[:300], method=method, **GOOD).warnings[0]
+
+
+def test_a_long_horizon_gets_a_longer_fit_unless_the_updates_are_given(monkeypatch):
+    asked = []
+
+    def interrupt(self, log, updates, *rest):
+        asked.append(updates)
+        raise InterruptedError
+
+    monkeypatch.setattr(Dynamics, "fit", interrupt)
+    for updates, horizon in [(None, 100), (None, 1000), (None, 9000), (20, 1000)]:
+        with pytest.raises(InterruptedError):
+            evaluate(system_log(), target=POLICIES["good"], horizon=horizon, method=ModelBased(updates=updates))
+    assert asked[1:] == [2 * asked[0], 2 * asked[0], 20]
 
 
 def test_a_critic_that_diverges_or_has_not_settled_gives_no_confident_number():

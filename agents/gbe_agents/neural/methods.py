@@ -45,7 +45,7 @@ class ModelBased(NeuralMethod):
     """Learn a model of steps, rewards and endings once, and roll every candidate out in it.
 
     Args:
-        updates: of the model of steps. By default they grow with the log, up to a limit.
+        updates: of the model of steps. By default they grow with the log and the horizon, up to a limit.
         width: of the hidden layers.
     """
 

@@ -22,6 +22,7 @@ from gbe_agents.traces.tracing import DivergenceError
 
 MEMBERS = 3
 UPDATES, FULL_SIZE = 7000, 200_000  # of the dynamics, on a log of that many steps or more
+SHORT_HORIZON, MOST_EFFORT = 250, 2.0  # past that many steps, the dynamics get up to so many times the updates
 FIRST_DRAWS, MOST_DRAWS = 48, 400  # of starts
 WANTED_NOISE = 0.008  # of the values' size
 FEWEST_ENDINGS = 30
@@ -44,7 +45,7 @@ def estimate(method: ModelBased, data: Dataset, question: Question) -> Estimates
         # Asking the policies now meets their mistakes before the fit, not after it.
         unlogged = {name: log.unlogged_share(policy, session.rng(9)) for name, policy in question.targets.items()}
         discount = _discount(log, question)
-        model = question.memory["model"] = fit(method, log, earlier, session)
+        model = question.memory["model"] = fit(method, log, earlier, question.horizon, session)
         simulator = Simulator(log, model.dynamics, model.outcomes, discount, question.horizon, session)
         support, found = Support(log, session), {}
         for name, policy in question.targets.items():
@@ -54,17 +55,25 @@ def estimate(method: ModelBased, data: Dataset, question: Question) -> Estimates
     return Estimates({name: one[0] for name, one in found.items()}, lambda a, b: found[a][1].difference(found[b][1]))
 
 
-def fit(method: ModelBased, log: EncodedLog, earlier: FittedModel | None, session: Session) -> FittedModel:
-    """Goes on from an earlier fit, where its encodings still suit the data."""
+def fit(
+    method: ModelBased, log: EncodedLog, earlier: FittedModel | None, horizon: int | None, session: Session
+) -> FittedModel:
+    """Goes on from an earlier fit, where its encodings still suit the data.
+
+    A step's error adds up along a rollout, so a first fit for a long horizon goes on for longer.
+    """
     share = min(len(log) / FULL_SIZE, 1)
     updates, batch = method.updates or max(int(UPDATES * share**0.5), 500), 512 if share > 0.2 else 256
+    effort = 1.0
     if earlier is not None and earlier.encodings is log.encodings:
         dynamics, outcomes, updates = earlier.dynamics, earlier.outcomes, max(updates // 2, 1)
     else:
         dynamics, outcomes = Dynamics(log, MEMBERS, method.width, session), None
+        if horizon and method.updates is None:
+            effort = min(max(horizon / SHORT_HORIZON, 1) ** 0.5, MOST_EFFORT)
     if outcomes is None or outcomes.sees_last != log.shows_last_observations:
         outcomes = Outcomes(log, dynamics, method.width, session)
-    dynamics.fit(log, updates, batch, session)
+    dynamics.fit(log, int(effort * updates), batch, session)
     outcomes.fit(log, max(updates // 2, 2), 256, session)
     return FittedModel(log.encodings, dynamics, outcomes, len(log))
 
