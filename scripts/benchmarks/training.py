@@ -67,7 +67,15 @@ def in_turns(algorithm: Any, watched: list[bool], seed: int) -> list[float]:
     return seconds
 
 
+def compile_once() -> None:
+    """Fill numba's cache, or the first round after an install would time the compiler."""
+    with warnings.catch_warnings(action="ignore"):
+        callback = OffPolicyEvalCallback(PROBLEMS["CartPole"]().target)
+        PPO("MlpPolicy", "CartPole-v1", device="cpu").learn(3 * STEPS_A_TURN, callback=callback)
+
+
 def main() -> None:
+    compile_once()
     for algorithm, goal in ((PPO, "at most +5%"), (DQN, "at most +15%")):
         before, watched, after = np.array([in_turns(algorithm, [False, True, False], seed) for seed in range(ROUNDS)]).T
         plain = (before + after) / 2
