@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_gym.data import batches
+from gbe_gym.data import batches, regression
 
 MOST_ROWS, FEWEST_ROWS = 4000, 100
-MOST_COORDINATES, MOST_LEVELS, RANDOM_FEATURES = 32, 16, 48
+MOST_COORDINATES, MOST_LEVELS = 32, 16
 LEAST_GAIN, TIMES_BETTER = 0.03, 3.0  # of a neighbour: in the share of the variance, and over the row's own share
 DEVIATIONS = 4.0
 
@@ -45,7 +45,9 @@ def misalignments(
     if len(rows) < FEWEST_ROWS:
         return None
     rows = rows[:: len(rows) // MOST_ROWS + 1]
-    before, now, after, later = (_thinned(batches.take(observations, rows + lag)) for lag in (-1, 0, 1, 2))
+    before, now, after, later = (
+        regression.thinned(batches.take(observations, rows + lag), MOST_COORDINATES) for lag in (-1, 0, 1, 2)
+    )
     earlier_action, action, next_action = (_as_numbers(actions, rows + lag) for lag in (-1, 0, 1))
     reward = rewards[rows, None]
 
@@ -84,41 +86,11 @@ def _judged(
 
 def _errors(outputs: np.ndarray, *parts: np.ndarray) -> np.ndarray:
     """Each row's squared error when the others predict it from some `parts`, in units of the outputs' variance."""
-    centred = outputs - outputs.mean(axis=0)
-    if parts:
-        inputs = np.hstack(parts)
-        cells = np.unique(inputs @ np.sqrt(np.arange(inputs.shape[1]) + np.pi), return_inverse=True)[1]
-        is_table = cells.max() < len(inputs) / 2
-        centred = _left_by_cells(centred, cells) if is_table else _left_by_regression(centred, parts)
-    return (centred**2).sum(axis=1) / (outputs.var(axis=0).sum() or 1.0)
-
-
-def _left_by_cells(outputs: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    sums = np.column_stack([np.bincount(cells, column) for column in outputs.T])[cells]
-    return outputs - (sums - outputs) / (np.bincount(cells)[cells, None] - 0.9)
-
-
-def _left_by_regression(outputs: np.ndarray, parts: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Ridge regression on the parts, their changes, and random features of those."""
-    changes = [one - parts[0] for one in parts[1:] if one.shape == parts[0].shape]
-    inputs = np.hstack([*parts, *changes])
-    inputs = (inputs - inputs.mean(axis=0)) / (inputs.std(axis=0) + 1e-12 * np.abs(inputs).max(axis=0) + 1e-300)
-    weights = np.random.default_rng(0).standard_normal((inputs.shape[1] + 1, min(RANDOM_FEATURES, len(inputs) // 20)))
-    hidden = np.maximum(inputs @ (weights[1:] / np.sqrt(inputs.shape[1])) + weights[0], 0)
-    inputs = np.hstack([np.ones((len(inputs), 1)), inputs, hidden])
-    mapped = inputs @ np.linalg.inv(inputs.T @ inputs + np.eye(inputs.shape[1]))
-    leverage = np.einsum("ij,ij->i", mapped, inputs)
-    return (outputs - mapped @ (inputs.T @ outputs)) / np.maximum(1 - leverage, 0.1)[:, None]
-
-
-def _thinned(batch: batches.Batch) -> np.ndarray:
-    leaves = [batches.as_matrix(leaf) for leaf in batches.leaves(batch)]
-    stride = sum(leaf.shape[1] for leaf in leaves) // (MOST_COORDINATES + 1) + 1
-    return np.nan_to_num(np.hstack([leaf[:, ::stride] for leaf in leaves]).astype(np.float64), posinf=0, neginf=0)
+    return (regression.unexplained(outputs, *parts) ** 2).sum(axis=1) / (outputs.var(axis=0).sum() or 1.0)
 
 
 def _as_numbers(actions: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Indicators, for a few discrete actions."""
     if isinstance(actions, np.ndarray) and actions.ndim == 1 and len(levels := np.unique(actions)) <= MOST_LEVELS:
         return (actions[rows, None] == levels).astype(np.float64)
-    return _thinned(batches.take(actions, rows))
+    return regression.thinned(batches.take(actions, rows), MOST_COORDINATES)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.transitions import Transitions, are_broken_off
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,9 @@ class Boundaries:
 
 
 def boundaries(data: Transitions, tail: Tail | None) -> Boundaries:
-    """Cut after an ending, at an episode start, and wherever the observations do not join up."""
-    ended = data.terminated | data.truncated
+    """Cut after an ending or a break in the record, at an episode start, and wherever the observations do not join
+    up."""
+    ended = data.terminated | data.truncated | are_broken_off(data)
     joined = np.zeros(len(data), dtype=bool)
     joined[1:] = batches.rows_equal(
         batches.take(data.observations, slice(1, None)), batches.take(data.next_observations, slice(-1))

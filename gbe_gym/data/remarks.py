@@ -15,6 +15,15 @@ class Remark(NamedTuple):
     rows: int = 0
     doubt: bool = False
 
+    @property
+    def code(self) -> str:
+        """The kind, without the column or the row that follows a colon."""
+        return self.kind.partition(":")[0].replace(" ", "_")
+
+    @property
+    def worded(self) -> str:
+        return self.text.replace("{rows}", f"{self.rows:,}")
+
 
 def merged(remarks: Iterable[Remark]) -> tuple[Remark, ...]:
     by_kind: dict[str, Remark] = {}
@@ -25,4 +34,4 @@ def merged(remarks: Iterable[Remark]) -> tuple[Remark, ...]:
 
 
 def worded(remarks: Iterable[Remark], doubts: bool) -> list[str]:
-    return [one.text.replace("{rows}", f"{one.rows:,}") for one in merged(remarks) if one.doubt == doubts]
+    return [one.worded for one in merged(remarks) if one.doubt == doubts]

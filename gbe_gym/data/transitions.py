@@ -34,6 +34,11 @@ class Transitions:
         discounts: The discount at the next state, in place of `gamma`.
         episode_starts: By default the first row, and each row after an ending.
         target_actions: What the candidate would have done at each row, in place of a target policy.
+        broken_off: The rows after which the record stops, though the episode went on. Their reward counts, and their
+            `next_observations` is only a stand-in.
+        weights: How many episodes this row's episode stands for, as in a survey.
+        clusters: A whole number that is the same for episodes that belong together, such as one user's.
+        others: Further columns of a log, which `evaluate` and `rank` keep for their own use.
         source: Where the rows came from, and what their spaces are like.
 
     Examples:
@@ -52,6 +57,10 @@ class Transitions:
     discounts: np.ndarray | None
     episode_starts: np.ndarray
     target_actions: np.ndarray | None = None
+    broken_off: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    others: dict[str, np.ndarray] | None = None
     source = Source()  # no field: it is about these very rows, and does not outlive `dataclasses.replace`
 
     def __init__(
@@ -68,6 +77,10 @@ class Transitions:
         episode_starts: ArrayLike | None = None,
         target_actions: ArrayLike | None = None,
         *,
+        broken_off: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+        others: Any = None,
         source: Source | None = None,
     ) -> None:
         source = source or Source()
@@ -91,6 +104,10 @@ class Transitions:
             "discounts": None if discounts is None else checks.column(discounts, "discounts", where),
             "episode_starts": episode_starts,
             "target_actions": _decisions(target_actions, actions, where),
+            "broken_off": None if broken_off is None else checks.flags(broken_off, "broken_off", where),
+            "weights": _weights(weights, where),
+            "clusters": _clusters(clusters),
+            "others": others,
         }
         if discounts is not None:
             checks.within(columns["discounts"], "discounts", 0, 1, where)
@@ -151,6 +168,8 @@ def concatenate(parts: Sequence[Transitions]) -> Transitions:
         rows=np.concatenate(numbers) if one_file else None,
         remarks=merged(remark for part in parts for remark in part.source.remarks),
     )
+    if any(part.broken_off is not None for part in parts):
+        parts = [with_columns(part, broken_off=are_broken_off(part)) for part in parts]
     shared = [name for name in FIELDS if all(getattr(part, name) is not None for part in parts)]
     joined = batches.concatenate([{name: getattr(part, name) for name in shared} for part in parts])
     first = 0
@@ -170,6 +189,19 @@ def check_layout(data: Transitions, like: batches.Batch) -> None:
             f"{data.source.where(0)}: observations have shape {batches.layout(data.observations)}, "
             f"but those before had shape {batches.layout(like)}."
         )
+
+
+def are_broken_off(data: Transitions) -> np.ndarray:
+    return np.zeros(len(data), bool) if data.broken_off is None else data.broken_off
+
+
+def weights_of(data: Transitions) -> np.ndarray:
+    return np.ones(len(data)) if data.weights is None else data.weights
+
+
+def is_plain_sample(data: Transitions) -> bool:
+    """Whether the episodes count as independent, and as one each."""
+    return data.clusters is None and (data.weights is None or bool((data.weights == 1).all()))
 
 
 def is_discrete(actions: np.ndarray) -> bool:
@@ -194,6 +226,23 @@ def _decisions(values: ArrayLike | None, actions: np.ndarray, where: checks.Wher
     if decisions.size != actions.size:
         raise ValueError(f"target_actions have shape {decisions.shape}, but actions have {actions.shape}.")
     return decisions.reshape(actions.shape)
+
+
+def _weights(values: ArrayLike | None, where: checks.Where) -> np.ndarray | None:
+    if values is None:
+        return None
+    weights = checks.column(values, "weights", where)
+    checks.refuse(weights < 0, weights, "weights", "A weight cannot be negative.", where)
+    return weights
+
+
+def _clusters(values: ArrayLike | None) -> np.ndarray | None:
+    if values is None:
+        return None
+    clusters = np.asarray(values)
+    if clusters.dtype.kind not in "biu" or clusters.ndim != 1:
+        raise ValueError("clusters must hold a whole number for each row. Read labels with gbe_gym.logs.read.")
+    return clusters.astype(np.int64, copy=False)
 
 
 def _probabilities(

@@ -11,7 +11,7 @@ _LIMITS = [2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1)]
 SENTINELS = np.array([sign * size for size in [*_NINES, *_LIMITS] for sign in (1, -1)])
 SAMPLED_ROWS, FEWEST_ROWS, FEWEST_DISTINCT, WIDEST = 512, 50, 20, 2048
 WILD, WILD_REWARD = 50, 1e4  # the gap, over the range of the other values. A real prize or penalty can be large.
-KIND = "wild "  # what the kinds of these remarks begin with
+KIND = "wild value:"  # what the kinds of these remarks begin with
 CURE = "Replace such values with real ones, or leave out those episodes or that column."
 
 

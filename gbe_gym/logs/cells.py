@@ -103,6 +103,19 @@ class Cells:
             self._refuse(column.str.contains(r"^\d[.,]\d+[eE]\+?\d\d$"), column, name, rounded)
         return column.hash().to_numpy()
 
+    def labels(self, column: Any, name: str, blanks: bool = False) -> np.ndarray:
+        """Whole numbers as they are, and a hash of any other label, so that every format gives the same."""
+        column = pl.Series(as_typed(column), nan_to_null=True)
+        if not blanks:
+            self._refuse(column.is_null(), column, name, "Every row needs one.")
+        numbers = column.cast(pl.Float64, strict=False)
+        if (column.dtype.is_float() or blanks) and (numbers % 1 != 0).any():
+            self._refuse(numbers % 1 != 0, column, name, "It must be a label or a whole number.")
+        text = (column.cast(pl.Int64, strict=False) if column.dtype.is_numeric() else column).cast(pl.String)
+        whole = text.str.replace(r"\.0+$", "").cast(pl.Int64, strict=False)
+        hashed = column.cast(pl.String).hash().to_numpy().view(np.int64)
+        return np.where(whole.is_null().to_numpy(), hashed, whole.fill_null(0).to_numpy())
+
     def _with_point(self, column: pl.Series, name: str) -> pl.Series:
         if self.mark == ",":
             thousands = column.str.contains(r"^[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?$").fill_null(False)

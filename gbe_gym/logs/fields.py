@@ -14,10 +14,10 @@ from gbe_gym.logs.sheet import Sheet
 
 Fields = dict[str, Any]
 """Those of `Transitions` that the file has, with its flags as it has them; "row", "file" and "lacks_next"; and
-perhaps "episode", "step" and "bundle"."""
+perhaps "episode", "step", "bundle", and other columns as "role:name"."""
 
 ENDINGS = ("terminated", "truncated", "dones", "is_last")
-FLAGS = (*ENDINGS, "episode_starts")
+FLAGS = (*ENDINGS, "episode_starts", "censored", "broken_off")
 
 
 def to_fields(
@@ -28,7 +28,7 @@ def to_fields(
     if "is_last" in found:
         cells.where, name = where, found["is_last"][0].column
         sheet = _with_last_rows_filled(sheet, found, cells.flags(sheet.columns[name], name))
-    numeric = [places for field, places in found.items() if field not in (*FLAGS, "episode")]
+    numeric = [places for field, places in found.items() if field not in (*FLAGS, "episode", "cluster")]
     cells.begin([sheet.columns[place.column] for places in numeric for place in places], where)
     fields: Fields = {"row": sheet.rows}
     shapes: dict[str, tuple[int, ...]] = {}
@@ -40,6 +40,8 @@ def to_fields(
             fields[field] = assemble(places, read.__getitem__, file)
         elif field in FLAGS:
             fields[field] = cells.flags(sheet.columns[name], name)
+        elif field == "cluster":
+            fields["clusters"] = cells.labels(sheet.columns[name], name)
         elif field == "episode":
             fields[field] = cells.ids(sheet.columns[name], name)
         else:
@@ -60,7 +62,7 @@ def to_fields(
 def _with_last_rows_filled(sheet: Sheet, found: dict[str, list[Place]], last: np.ndarray) -> Sheet:
     """RLDS's last row holds an observation alone. Its blank cells take another row's, so as to pass the checks."""
     columns = dict(sheet.columns)
-    for field in found.keys() - {"observations", "episode", "step", *FLAGS}:
+    for field in found.keys() - {"observations", "episode", "cluster", "step", *FLAGS}:
         for name in (place.column for place in found[field]):
             cells = columns[name].to_list() if isinstance(columns[name], pl.Series) else columns[name]
             blank = [row for row in np.flatnonzero(last).tolist() if _is_blank(cells[row], field)]

@@ -25,6 +25,7 @@ from gbe_gym.logs.formats.minari import MINARI_ID
 from gbe_gym.logs.formats.records import TOO_DEEP
 from gbe_gym.logs.margins import without_margins
 from gbe_gym.logs.names import Names, Place, natural_order
+from gbe_gym.logs.others import spare_fields
 from gbe_gym.logs.sheet import Sheet, format_of
 
 _DAMAGE = (pl.exceptions.PolarsError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, UnicodeError)
@@ -61,7 +62,7 @@ class LogFile:
         elif not any((self.source / folder / "metadata.json").exists() for folder in ("data", ".")):
             raise ValueError(f"{source} is a folder, and no Minari or LeRobot dataset. Name the log files in it.")
 
-    def parts(self, columns: Mapping[str, str], categories: Categories) -> Iterator[Part]:
+    def parts(self, columns: Mapping[str, str], categories: Categories, spare: tuple[str, ...] = ()) -> Iterator[Part]:
         names, cells, first = Names(columns), Cells(), None
         with self._named_failures():
             for sheet, found, unused in self.sheets(names):
@@ -71,6 +72,7 @@ class LogFile:
                         f"{self.name}, row {sheet.rows[0]} and on: only some rows have {changed[0]}. Give it to all."
                     )
                 fields, shapes = to_fields(sheet, found, cells, categories, self.name)
+                fields |= spare_fields(sheet, spare)
                 fields["file"] = np.full(len(sheet.rows), self.number, np.int32)
                 if names.negated:
                     fields["rewards"] = 0 - fields["rewards"]

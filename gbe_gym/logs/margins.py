@@ -28,7 +28,7 @@ def without_margins(sheet: Sheet, found: dict[str, list[Place]], file: str, is_f
         return sheet
     kept = np.setdiff1d(np.arange(count), list(kinds))
     notes = [
-        Remark(f"margin {row}", f"{file}, row {sheet.rows[row]}: this holds {kind} and no step, so it is left out.")
+        Remark(f"margin:{row}", f"{file}, row {sheet.rows[row]}: this holds {kind} and no step, so it is left out.")
         for row, kind in sorted(kinds.items())
     ]
     columns = {name: column[kept] for name, column in sheet.columns.items()}

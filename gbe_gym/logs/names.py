@@ -33,7 +33,14 @@ ALIASES = {
     "episode": "eps_id episode_id",
     "step": "t step_id",
     "is_last": "",
+    "censored": "",
+    "broken_off": "",
+    "cluster": "episode_cluster",
+    "weights": "episode_weight",
 }
+# A column under one of these names is as likely a patient's weight, or a segment, so it counts only when asked for.
+WRITTEN_AS = {"clusters": "episode_cluster", "weights": "episode_weight"}
+AMBIGUOUS = ("cluster", "weights")
 # These count only where no column has one of the names above, and then in this order.
 FALLBACKS = {
     "observations": "observation.state context",
@@ -96,6 +103,7 @@ class Names:
     Attributes:
         given: The user's own names, without any `[t+1]`.
         lags: For the fields whose row the user has given, how many rows below its step each stands.
+        beside: The columns of clusters and weights, which may have another role as well.
         negated: Whether the user's column of rewards holds costs.
     """
 
@@ -115,9 +123,13 @@ class Names:
         if unknown := [name for name in self.own if name not in ALIASES]:
             raise ValueError(f"There is no field {unknown[0]!r}. The fields are {', '.join(ALIASES)}.")
         usual = {_key(name): f for f, more in ALIASES.items() if f not in self.own for name in [f, *more.split()]}
+        usual = {key: field for key, field in usual.items() if key not in AMBIGUOUS}
         self.outcomes = {_key(n): f for f, more in OUTCOMES.items() if f not in self.own for n in more.split()}
         usual |= self.outcomes
-        self.fields = usual | {_key(name): field for field, name in self.own.items() if name and "," not in name}
+        self.beside = {field: _key(self.own[field]) for field in AMBIGUOUS if self.own.get(field)}
+        roles = {field: name for field, name in self.own.items() if field not in self.beside}
+        self.fields = {key: field for field, key in self.beside.items()} | usual
+        self.fields |= {_key(name): field for field, name in roles.items() if name and "," not in name}
         self.fallbacks = {_key(n): f for f, more in FALLBACKS.items() if f not in self.own for n in more.split()}
         self.fields = self.fallbacks | self.fields
         self.fallbacks = {key: f for key, f in self.fallbacks.items() if self.fields[key] == f and f not in self.own}
@@ -195,6 +207,9 @@ class Names:
                 )
             taken[field, place.path, place.index] = column
             found[field] += [] if place is first else [place]
+        for field, key in self.beside.items():
+            if columns := [column for column in header if _key(column) == key]:
+                found[field] = [Place(columns[0], (), ())]
         wanted = [*REQUIRED, *(field for field, name in self.own.items() if name)]
         for field in wanted:
             if field not in found:

@@ -26,6 +26,7 @@ from gbe_gym.logs.fields import Fields, size
 from gbe_gym.logs.labels import with_single_codes
 from gbe_gym.logs.log_file import LogFile, files_in
 from gbe_gym.logs.names import Names
+from gbe_gym.logs.others import Others, others_of
 from gbe_gym.logs.survey import Survey, survey
 
 Sources: TypeAlias = PathLike | Frame | Arrays | Iterable[PathLike]
@@ -93,13 +94,18 @@ class Log:
     """
 
     def __init__(
-        self, sources: Sequence[object], columns: Mapping[str, str] | None = None, ends: Ends | None = None
+        self,
+        sources: Sequence[object],
+        columns: Mapping[str, str] | None = None,
+        ends: Ends | None = None,
+        others: Others | None = None,
     ) -> None:
         if not sources:
             raise ValueError("No log files were given.")
         if ends not in (None, *get_args(Ends)):
             raise ValueError(f'ends must be "step", "terminal" or "limit"; got {ends!r}.')
         self.columns, self.ends, self._names = dict(columns or {}), ends, Names(columns)
+        self.others = others or Others()
         sources = [file for source in sources for file in files_in(source)]
         self.files = [LogFile(source, number) for number, source in enumerate(sources)]
         paths = [os.path.realpath(source) for source in sources if isinstance(source, str | os.PathLike)]
@@ -128,7 +134,7 @@ class Log:
             sheets = ((sheet, places, file.name) for file in rest for sheet, places, _ in file.sheets(self._names))
             categories = Categories.gathered(sheets)
             while rest:
-                whole = Chain(rest, self.columns, categories, self.ends)
+                whole = Chain(rest, self.columns, categories, self.ends, self.others)
                 edges = list(mapper(Chain.edges, [(whole.of([file]),) for file in rest])) if len(rest) > 1 else [None]
                 layouts = [None if one is None else batches.layout(one.first) for one in edges]
                 usual = next(filter(None, layouts), None)
@@ -144,10 +150,16 @@ class Chain:
     """Files with the same columns, read as if they were one."""
 
     def __init__(
-        self, files: Sequence[LogFile], columns: Mapping[str, str], categories: Categories, ends: Ends | None
+        self,
+        files: Sequence[LogFile],
+        columns: Mapping[str, str],
+        categories: Categories,
+        ends: Ends | None,
+        others: Others,
     ) -> None:
         self.files, self.categories = {file.number: file for file in files}, categories
         self.survey: Survey = survey(files, columns, categories, ends, self._where)
+        self.spare = self.survey.spare if others.spare else ()
 
     def __str__(self) -> str:
         return next(iter(self.files.values())).name
@@ -166,15 +178,8 @@ class Chain:
     def chunks(self, progress: Callable[[float], None]) -> Iterator[Transitions]:
         conventions, chunk = self.survey.conventions, None
         remarks = list(conventions.remarks)
-
-        def lose(rows: Fields) -> None:
-            text = (
-                f"{self._where(rows, 0)}: next_observations is unknown, since no row of the episode follows and it did "
-                "not terminate. Such rows are left out: {rows} in all. To use them, log it."
-            )
-            remarks.append(Remark("lost", text, size(rows)))
-
-        for fields in marked(in_order(self._fields(remarks, progress), conventions, self._where), conventions, lose):
+        for fields in marked(in_order(self._fields(remarks, progress), conventions, self._where), conventions):
+            fields = self._with_stand_ins(fields, remarks)
             changes = np.flatnonzero(np.diff(fields["file"])) + 1 if len(self.files) > 1 else np.zeros(0, int)
             # Rows are named by their file, unless so many files take turns that each would be a chunk.
             edges = [0, *(changes.tolist() if len(changes) <= 2 * len(self.files) else []), size(fields)]
@@ -187,7 +192,7 @@ class Chain:
 
     def _fields(self, remarks: list[Remark], progress: Callable[[float], None]) -> Iterator[Fields]:
         def parts(file: LogFile) -> Iterator[Fields]:
-            for part in file.parts(self.survey.columns, self.categories):
+            for part in file.parts(self.survey.columns, self.categories, self.spare):
                 remarks.extend(part.sheet.remarks)
                 progress(file.number + part.sheet.share)
                 yield part.fields
@@ -198,6 +203,21 @@ class Chain:
 
         for file in self.files.values():
             yield from without_blank_tail(parts(file), drop)
+
+    def _with_stand_ins(self, fields: Fields, remarks: list[Remark]) -> Fields:
+        """For the next observations that the log lacks."""
+        rows = np.flatnonzero(fields["broken_off"] & fields["lacks_next"])
+        if len(rows):
+            text = (
+                f"{self._where(fields, rows[0])}: the record breaks off here, though the episode has not ended (rows "
+                "like this: {rows}). Such a row's reward counts, and what followed is judged from similar rows that "
+                "went on. That is right unless records break off for a reason that the observations do not show."
+            )
+            remarks.append(Remark("broken off", text, len(rows)))
+            stand_ins = self.survey.donors.next_observations(batches.take(fields, rows))
+            fields["next_observations"] = batches.apply(np.array, fields["next_observations"])
+            batches.apply(lambda leaf, part: leaf.__setitem__(rows, part), fields["next_observations"], stand_ins)
+        return fields if fields["broken_off"].any() else {k: v for k, v in fields.items() if k != "broken_off"}
 
     def _where(self, fields: Fields, row: int) -> str:
         return f"{self.files[int(fields['file'][row])].name}, row {fields['row'][row]}"
@@ -213,7 +233,7 @@ class Chain:
                 whole != fields[field][:, 0], fields[field], field, "The rows before hold whole numbers.", source.where
             )
             fields[field] = whole
-        parts: Fields = {name: fields.get(name) for name in FIELDS}
+        parts: Fields = {name: fields.get(name) for name in FIELDS} | {"others": others_of(fields)}
         try:
             data = Transitions(**parts, source=source)
         except checks.RowError as error:  # name the column as the file does

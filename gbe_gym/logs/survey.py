@@ -15,20 +15,24 @@ from gbe_gym.logs.categories import Categories
 from gbe_gym.logs.cells import Cells
 from gbe_gym.logs.episodes.blank_tail import without_blank_tail
 from gbe_gym.logs.episodes.conventions import Conventions
+from gbe_gym.logs.episodes.donors import Donors
 from gbe_gym.logs.episodes.endings import check_ends, settle_endings
 from gbe_gym.logs.episodes.grouping import settle_order
 from gbe_gym.logs.episodes.lags import files_may_be_episodes, settle_lags
+from gbe_gym.logs.episodes.marking import marked
 from gbe_gym.logs.episodes.sorting import Where, in_order
 from gbe_gym.logs.episodes.steps import settle_steps, why_no_step
 from gbe_gym.logs.fields import Fields, any_ending, joined, size
 from gbe_gym.logs.labels import labelled
 from gbe_gym.logs.log_file import LogFile, Part
 from gbe_gym.logs.names import STRUCTURED, Names, listing
+from gbe_gym.logs.others import spare_columns
 
 HEAD_ROWS, HEAD_NUMBERS = 50_000, 2**23
 MOST_LABELS = 24  # unused columns that are tried as ids
 _LIKE_A_COST = re.compile(r"(^|[^a-z])(costs?|loss)($|[^a-z])", re.IGNORECASE)
 _LIKE_AN_ENDING = re.compile(r"done|termina|(^|[^a-z])(end|ended|final|finished)($|[^a-z])", re.IGNORECASE)
+_LIKE_A_WEIGHT = re.compile(r"(sampl|survey|design|case|row|freq)\w*[ _.]?(weight|wt)|^[pf]weight", re.IGNORECASE)
 SCALED = (
     "these are the arrays of an SB3 buffer, which holds continuous actions scaled to [-1, 1]. If the environment's "
     "range is another, use gbe_agents.sb3.from_replay_buffer."
@@ -36,13 +40,18 @@ SCALED = (
 
 
 class Survey(NamedTuple):
-    """`taken` lists the columns of each field, `columns` is what to read the log with, and `source` has its labels."""
+    """`taken` lists the columns of each field, `columns` is what to read the log with, and `source` has its labels.
+
+    `spare` lists the columns that could name clusters.
+    """
 
     conventions: Conventions
     columns: dict[str, str]
     taken: dict[str, list[str]]
     unused: list[str]
     source: Source
+    spare: tuple[str, ...]
+    donors: Donors
 
 
 def survey(
@@ -87,7 +96,11 @@ def survey(
     if unused and files[0].format != "minari":
         found.note("unused", f"these columns are not used: {listing(unused)}.")
     source = replace(labelled(first, categories, found.file), given_columns=names.given, aligned=tuple(names.lags))
-    return Survey(found, columns, taken, unused, source)
+    used = {place.column for field, places in first.found.items() if field != "episode" for place in places}
+    spare = spare_columns(first.sheet, [name for name in first.sheet.columns if name not in used])
+    rows = list(marked(in_order([dict(head)], found, where), found))
+    donors = Donors(joined(rows) if rows else head | dict.fromkeys(("broken_off", "terminated"), np.ones(1, bool)))
+    return Survey(found, columns, taken, unused, source, spare, donors)
 
 
 def _try_files_as_episodes(head: Fields, names: Names, found: Conventions, where: Where) -> None:
@@ -112,6 +125,12 @@ def _doubt_the_names(head: Fields, unused: list[str], names: Names, found: Conve
             "cost",
             f"{rewards} is read as a reward, so more of it counts as better. If it is a cost, pass "
             f"--column rewards=-{rewards}.",
+        )
+    if "weights" not in names.own and (weights := next(filter(_LIKE_A_WEIGHT.search, unused), None)):
+        found.doubt(
+            "unused weights",
+            f"{weights} is not used, so every episode counts the same. If it says how many episodes each stands for, "
+            f"pass --column weights={weights}, and otherwise --column weights=.",
         )
     flags = [found.columns[name] for name in ("terminated", "dones") if name in head]
     rivals = [name for name in rivals if names.field(name) is None]

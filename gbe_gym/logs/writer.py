@@ -11,7 +11,7 @@ import polars as pl
 from gbe_gym.data import batches
 from gbe_gym.data.files import PathLike, replacing
 from gbe_gym.data.transitions import Transitions, columns
-from gbe_gym.logs.names import check_width, spread
+from gbe_gym.logs.names import WRITTEN_AS, check_width, spread
 from gbe_gym.logs.sheet import format_of, rows_at_once
 
 
@@ -68,7 +68,7 @@ def _arrays(transitions: Transitions, path: PathLike, numbered: bool) -> tuple[d
                 labels = source.observation_labels.get(column)
                 arrays[name] = values if labels is None else labels[values.astype(np.int64)]
         else:
-            arrays |= spread(field, part, numbered)
+            arrays |= spread(WRITTEN_AS.get(field, field), part, numbered)
     return arrays, width
 
 

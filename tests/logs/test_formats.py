@@ -153,16 +153,17 @@ def test_lists_as_programs_print_them(cell, tmp_path):
     assert logs.read(tmp_path / "run.csv").observations.tolist() == [[1.5, -2]]
 
 
-def test_d4rl_rows_without_a_next_observation_are_left_out_and_counted(tmp_path, chunking):
+def test_d4rl_rows_without_a_next_observation_are_kept_and_counted(tmp_path, chunking):
     data = stock_log("Pendulum", 450)
     columns = {"observations": np.asfortranarray(data.observations), "actions": data.actions, "rewards": data.rewards}
     columns |= {"terminals": data.terminated, "timeouts": data.truncated, "infos/action_log_probs": np.zeros((450, 1))}
     np.savez(tmp_path / "run.npz", **columns)
-    with pytest.warns(UserWarning, match="row 199: next_observations is unknown.* 3 in all"):
+    with pytest.warns(UserWarning, match="row 199: the record breaks off.* like this: 3"):
         found = logs.read(tmp_path / "run.npz")
-    np.testing.assert_array_equal(found.next_observations, np.delete(data.next_observations, [199, 399, 449], axis=0))
-    assert np.flatnonzero(found.truncated).tolist() == [198, 397]
-    assert np.flatnonzero(found.episode_starts).tolist() == [0, 199, 398]
+    assert np.flatnonzero(found.broken_off).tolist() == [199, 399, 449]
+    np.testing.assert_array_equal(found.next_observations[~found.broken_off], data.next_observations[~found.broken_off])
+    assert np.flatnonzero(found.truncated).tolist() == [199, 399]
+    assert np.flatnonzero(found.episode_starts).tolist() == [0, 200, 400]
 
 
 def test_own_column_names(tmp_path):

@@ -140,8 +140,10 @@ def test_d3rlpys_own_file_has_no_last_observations(tmp_path):
         for n, one in enumerate(episodes):
             file[f"observations_{n}"], file[f"terminated_{n}"] = one["obs"][:-1], one["terminated"]
             file[f"actions_{n}"], file[f"rewards_{n}"] = np.c_[one["actions"]], np.c_[one["rewards"]]
-    shorter = [{k: v if one["terminated"] or k == "terminated" else v[:-1] for k, v in one.items()} for one in episodes]
-    assert_reads_as(logs.read(tmp_path / "data.h5"), transitions(shorter))
+    found, whole = logs.read(tmp_path / "data.h5"), transitions(episodes)
+    assert found.broken_off.tolist() == (whole.truncated & ~whole.terminated).tolist()
+    known = np.where(found.broken_off[:, None], whole.next_observations, found.next_observations)
+    assert_reads_as(replace(found, next_observations=known, broken_off=None), whole)
 
 
 def test_a_tensor_column(tmp_path):

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from gbe_gym.data import batches
-from gbe_gym.logs.fields import Fields, size
+from gbe_gym.logs.fields import FLAGS, Fields, size
+from gbe_gym.logs.names import STRUCTURED
 
-_NUMBERING = ("row", "file", "bundle", "episode", "step", "lacks_next", "behavior_probs", "target_probs", "discounts")
+_CONTENT = {*STRUCTURED, *FLAGS, "rewards"}  # the other fields need not be 0 in an unused row
 
 
 def without_blank_tail(parts: Iterable[Fields], drop: Callable[[Fields, int], None]) -> Iterator[Fields]:
@@ -28,7 +29,7 @@ def without_blank_tail(parts: Iterable[Fields], drop: Callable[[Fields, int], No
             smooth = smooth or bool((batches.flatten(batches.take(part["observations"], filled[:64])) % 1).any())
             yield batches.take(part, slice(stop))
         if stop < size(part):
-            numbers = {name: part[name][stop:].copy() for name in _NUMBERING if name in part}
+            numbers = {name: part[name][stop:].copy() for name in part.keys() - _CONTENT}
             held.append(batches.take(part, np.array([stop])) | numbers)
     count = sum(map(size, held))
     unlikely = count >= 2 * longest + 8 or (smooth and not longest)
@@ -40,7 +41,7 @@ def without_blank_tail(parts: Iterable[Fields], drop: Callable[[Fields, int], No
 
 def _blank(fields: Fields) -> np.ndarray:
     blank = fields["rewards"] == 0
-    for name in fields.keys() - {"rewards", *_NUMBERING}:
+    for name in fields.keys() & _CONTENT - {"rewards"}:
         for leaf in batches.leaves(fields[name]) if blank.any() else ():
             blank &= leaf == 0 if leaf.ndim == 1 else ~batches.as_matrix(leaf).any(axis=1)
     return blank
@@ -48,4 +49,4 @@ def _blank(fields: Fields) -> np.ndarray:
 
 def _spread_out(held: Fields) -> Fields:
     rows = np.zeros(size(held), np.int64)
-    return {name: part if name in _NUMBERING else batches.take(part, rows) for name, part in held.items()}
+    return {name: batches.take(part, rows) if name in _CONTENT else part for name, part in held.items()}

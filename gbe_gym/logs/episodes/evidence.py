@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from gbe_gym.data import batches
+from gbe_gym.data import batches, regression
 from gbe_gym.logs.fields import Fields, any_ending
 
-MOST_COORDINATES = 48
 MOST_PAIRS = 6000
 FEWEST_PAIRS = 30
 FEWEST_OTHERS = 5
+PENALTY = 1e-6  # the dynamics of a simulator can be all but exactly linear
 CLEAR = 0.1  # nats
 
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -44,8 +44,10 @@ class Trajectory:
     """Observations and actions as plain rows of numbers, or as codes where they are discrete."""
 
     def __init__(self, fields: Fields) -> None:
-        self.states, self.actions = _numbers(fields["observations"]), _numbers(fields["actions"])
-        self.codes, self.action_codes = _codes(self.states), _codes(self.actions)
+        self.states, self.actions = (
+            regression.standardized(regression.thinned(fields[name])) for name in ("observations", "actions")
+        )
+        self.codes, self.action_codes = map(regression.recurring_cells, (self.states, self.actions))
 
     def dependence(self, before: np.ndarray, after: np.ndarray, with_actions: bool = False) -> float:
         """How much rows tell of their partners' observations, in nats, less what chance could explain."""
@@ -57,9 +59,9 @@ class Trajectory:
             varying = outputs.std(axis=0) > 0
             if len(before) < 3 * inputs.shape[1] or not varying.any():
                 return 0.0
-            left = (outputs - inputs @ _least_squares(inputs, outputs)).var(axis=0)[varying] / outputs.var(axis=0)[
-                varying
-            ]
+            left = (outputs - inputs @ regression.ridge(inputs, outputs, PENALTY)).var(axis=0)[varying] / outputs.var(
+                axis=0
+            )[varying]
             return float(-0.5 * np.log(left + 1e-4).mean() - 2 * inputs.shape[1] / len(before))
         keys, following = self._keys(before, with_actions), self.codes[after]
         same, both = _coinciding(keys), _coinciding(keys * len(self.codes) + following)
@@ -72,7 +74,7 @@ class Trajectory:
             return False
         if self.codes is None:
             inputs = np.hstack([self._inputs(np.arange(len(flags)), False), self.states**2])
-            fitted, freedom = inputs @ _least_squares(inputs, flags * 1.0), inputs.shape[1]
+            fitted, freedom = inputs @ regression.ridge(inputs, flags * 1.0, PENALTY), inputs.shape[1]
         else:
             counts = np.bincount(self.codes)
             fitted, freedom = (np.bincount(self.codes, flags) / counts)[self.codes], len(counts)
@@ -87,7 +89,7 @@ class Trajectory:
             pairs = self._keys(rows, True) * len(self.codes) + self.codes[1:]
             return ~np.isin(pairs, pairs[usual])
         inputs, outputs = self._inputs(rows, True), self.states[1:]
-        errors = np.abs(outputs - inputs @ _least_squares(inputs[usual], outputs[usual]))
+        errors = np.abs(outputs - inputs @ regression.ridge(inputs[usual], outputs[usual], PENALTY))
         distances = np.linalg.norm(errors / (np.quantile(errors[usual], 0.9, axis=0) + 0.02), axis=1)
         return distances > 3 * np.quantile(distances[usual], 0.9) + 1e-6
 
@@ -108,26 +110,6 @@ class Trajectory:
         return self.codes[rows] * (self.action_codes.max() + 1) + self.action_codes[rows]
 
 
-def _numbers(batch: batches.Batch) -> np.ndarray:
-    """Some of the coordinates, standardized."""
-    leaves = [batches.as_matrix(leaf) for leaf in batches.leaves(batch)]
-    stride = sum(leaf.shape[1] for leaf in leaves) // MOST_COORDINATES + 1
-    rows = np.nan_to_num(np.hstack([leaf[:, ::stride] for leaf in leaves]).astype(np.float64), posinf=0, neginf=0)
-    rows = rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)
-    return (rows - rows.mean(axis=0)) / np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
-
-
-def _codes(rows: np.ndarray) -> np.ndarray | None:
-    """A number for each distinct row, if rows repeat often."""
-    keys = rows[:, 0] if rows.shape[1] == 1 else (rows * np.sqrt(np.arange(2, rows.shape[1] + 2) + np.pi)).sum(axis=1)
-    distinct, codes = np.unique(keys, return_inverse=True)
-    return codes if len(distinct) <= len(rows) / 2 else None
-
-
 def _coinciding(keys: np.ndarray) -> float:
     counts = np.unique(keys, return_counts=True)[1]
     return float(counts @ (counts - 1.0)) / 2
-
-
-def _least_squares(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    return np.linalg.solve(inputs.T @ inputs + 1e-6 * np.eye(inputs.shape[1]), inputs.T @ outputs)

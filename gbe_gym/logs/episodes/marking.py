@@ -15,25 +15,22 @@ MARGIN = 3  # rows on either side that a row's marks can depend on
 Change = Callable[[Fields], tuple[Fields, np.ndarray]]
 
 
-def marked(parts: Iterable[Fields], conventions: Conventions, lose: Callable[[Fields], None]) -> Iterator[Fields]:
-    """A row that did not terminate and has no next observation cannot be used. `lose` is shown such rows."""
+def marked(parts: Iterable[Fields], conventions: Conventions) -> Iterator[Fields]:
+    """Adds "broken_off", for the rows that did not terminate and whose next observation is unknown."""
     parts = (_with_two_flags(part, conventions) for part in parts)
+    parts = ({"broken_off": np.zeros(size(part), bool)} | part for part in parts)
     if conventions.lags:
         parts = _in_context(parts, lambda fields: realigned(fields, conventions))
     if conventions.shift or conventions.last_rows or conventions.reset_rows or conventions.padding:
         parts = _in_context(parts, lambda fields: _without_extra_rows(fields, conventions))
     if conventions.ends in ("terminal", "limit") or "truncated" not in conventions.columns:
         parts = _in_context(parts, lambda fields: _with_unflagged_ends(fields, conventions), _has_labels(conventions))
+    if "censored" in conventions.columns and conventions.ends != "step":
+        parts = (_with_censoring(part) for part in parts)
     if conventions.time_limit:
         parts = _in_context(parts, _with_last_but_one)
     parts = _with_starts(parts, conventions)
-    for part in _in_context(parts, _linked, lambda fields: fields["lacks_next"].any()):
-        lost = part.pop("lost", np.zeros(0, bool))
-        if lost.any():
-            lose(batches.take(part, np.flatnonzero(lost)))
-            part = batches.take(part, np.flatnonzero(~lost))
-        if size(part):
-            yield part
+    return _in_context(parts, _linked, lambda fields: fields["lacks_next"].any())
 
 
 def _has_labels(conventions: Conventions) -> Callable[[Fields], bool]:
@@ -133,6 +130,12 @@ def _with_unflagged_ends(fields: Fields, conventions: Conventions) -> tuple[Fiel
     return fields, np.ones(size(fields), bool)
 
 
+def _with_censoring(fields: Fields) -> Fields:
+    """A record that was lost did not terminate, whatever flag closes it."""
+    lost = fields["censored"] & fields["terminated"]
+    return fields | {"terminated": fields["terminated"] & ~lost, "truncated": fields["truncated"] | lost}
+
+
 def _with_last_but_one(fields: Fields) -> tuple[Fields, np.ndarray]:
     """Where the rows at a time limit were dropped, one that terminated there may have been kept."""
     rows = np.arange(size(fields) - 1)
@@ -160,12 +163,11 @@ def _following(fields: Fields) -> batches.Batch:
 
 
 def _linked(fields: Fields) -> tuple[Fields, np.ndarray]:
-    """Fill in next observations from the following rows. The row before a lost one takes over its time limit."""
+    """Fill in next observations from the following rows."""
     apart = fields["episode_starts"] | fields["opens"] | fields.get("skips", False)
     goes_on = ~(fields["terminated"] | fields["truncated"] | _next(apart, last=True))
     fields["next_observations"] = batches.choose(
         fields["lacks_next"] & goes_on, _following(fields), fields["next_observations"]
     )
-    fields["lost"] = fields["lacks_next"] & ~goes_on & ~fields["terminated"]
-    fields["truncated"] = fields["truncated"] | (goes_on & _next(fields["lost"] & fields["truncated"]))
+    fields["broken_off"] = fields["broken_off"] | (fields["lacks_next"] & ~goes_on & ~fields["terminated"])
     return fields, np.ones(size(fields), bool)

@@ -12,7 +12,7 @@ import numpy as np
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.data.transitions import columns as columns_of
-from gbe_gym.logs.names import Names, check_width, spread
+from gbe_gym.logs.names import WRITTEN_AS, Names, check_width, spread
 from gbe_gym.logs.sheet import Sheet, rows_at_once
 
 ARRAYS = "the arrays"
@@ -21,7 +21,8 @@ ARRAYS = "the arrays"
 def memory_sheets(given: Mapping[str, Any] | Transitions, names: Names) -> Iterator[Sheet]:
     """A value may itself be a dict or a tuple of arrays."""
     if isinstance(given, Transitions):
-        given = columns_of(given) | ({"episode_starts": None} if given.source.assumed_start else {})
+        parts = columns_of(given) | ({"episode_starts": None} if given.source.assumed_start else {})
+        given = {name if name in names.own else WRITTEN_AS.get(name, name): part for name, part in parts.items()}
     arrays: dict[str, np.ndarray] = {}
     for name, values in given.items():
         try:

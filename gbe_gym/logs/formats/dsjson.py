@@ -46,11 +46,15 @@ class Decisions:
                     "but an action is read as its place in that list. Give every line the same list."
                 )
                 remarks.append(Remark("other actions", doubt, 1, doubt=True))
+            dropped = record.get("pdrop") or 0  # the chance that such a line was left out of the log
+            if not (isinstance(dropped, int | float) and 0 <= dropped < 1):
+                raise ValueError(f"{self.file}, row {row}: pdrop is {dropped!r}. It must be a chance below 1.")
             steps[row] = {
                 "observation": {key: value for key, value in context.items() if not key.startswith("_")} or 0,
                 "action": record["_labelIndex"],
                 "reward": 0 - record["_label_cost"],
                 "action_prob": record["_label_probability"],
+                "episode_weight": 1 / (1 - dropped),
                 "terminated": True,
                 "truncated": False,
             }

@@ -12,6 +12,7 @@ from gbe_gym.logs.names import Names, check_width
 from gbe_gym.logs.sheet import Sheet, rows_at_once
 
 FRAME = "the frame"
+MOST_LABELS = 96
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
@@ -36,7 +37,7 @@ def _polars_sheets(scan: pl.LazyFrame, names: Names, file: str) -> Iterator[Shee
     total = scan.select(pl.len()).collect().item()
     bundled = any(_holds_steps(name, kind, names) for name, kind in schema.items())
     unused = {} if bundled else dict.fromkeys(names.match(schema.names(), file)[1])
-    # An unused column of plain values may turn out to hold the episodes' ids, so the first sheet has those too.
+    # An unused column of plain values may turn out to hold the ids of episodes or of clusters.
     labels = [
         i for i, (n, kind) in enumerate(schema.items()) if not names.field(n) and (kind.is_integer() or kind in _TEXT)
     ]
@@ -46,7 +47,7 @@ def _polars_sheets(scan: pl.LazyFrame, names: Names, file: str) -> Iterator[Shee
         check_width(width, file)
     size, unfolder = rows_at_once(4 * width if bundled else width), Unfolder(names, file)
     for first in range(0, total, size):
-        frame = scan.select(pl.nth(sorted({*used, *labels * (not first)}))).slice(first, size).collect()
+        frame = scan.select(pl.nth(sorted({*used, *labels[:MOST_LABELS]}))).slice(first, size).collect()
         rows, share = first + np.arange(len(frame)), (first + len(frame)) / total
         yield (
             unfolder.sheet(frame.to_dicts(), rows.tolist(), share)
