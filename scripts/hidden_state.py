@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbe_agents import evaluate
-from gbe_agents.core.estimate import WHOLE_STATE
+from gbe_agents.inference.evidence import WHOLE_STATE
 from gbe_gym import Transitions
 
 GAMMA, FIRST_SEED = 0.9, 1000

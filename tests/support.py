@@ -15,7 +15,7 @@ from gbe_gym.envs import FiniteEnv
 from scripts.stock import PROBLEMS
 
 STATES, ACTIONS = 9, 3
-FROM_A_SECOND_PASS = {"weighted_per_decision_is", "weighted_doubly_robust"}
+FROM_A_SECOND_PASS = {"weighted_per_decision_is", "weighted_doubly_robust", "behavior"}
 AUTORESETS = [{"autoreset_mode": mode} for mode in getattr(gym.vector, "AutoresetMode", ())] or [{}]  # 1.0 has one
 _rng = np.random.default_rng(0)
 PHI = _rng.normal(size=(STATES, 5)) * (_rng.random((STATES, 5)) < 0.6)
@@ -112,6 +112,10 @@ def changed(data, field, row, value):
     column = np.array(getattr(data, field), dtype=type(value))
     column[row] = value
     return replace(data, **{field: column})
+
+
+def codes(report, severity="warning"):
+    return [finding.code for finding in report.findings if finding.severity == severity]
 
 
 def assert_same_data(one, other):

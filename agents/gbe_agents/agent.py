@@ -27,7 +27,7 @@ from gbe_gym.collection.wrappers import Environment, InspectedEnv
 from gbe_gym.data import checks
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.files import PathLike
-from gbe_gym.data.transitions import Transitions, columns, unchecked, with_columns
+from gbe_gym.data.transitions import Transitions, columns, is_plain_sample, unchecked, with_columns
 from gbe_gym.data.types import Discount, FeatureMap, StateFunction
 from gbe_gym.policies.base import PolicyLike
 from gbe_gym.policies.decisions import LoggedDecisions
@@ -127,7 +127,7 @@ class GBEAgent:
         Args:
             start: "episodes" for their starts, "visited" for all logged states, or a batch of observations.
         """
-        return make_report(self._solution().read(start).estimate, replace(self._estimator.question, start=start))
+        return make_report(self._solution().read(start), replace(self._estimator.question, start=start))
 
     def learn(
         self, steps: int, callback: Callback | Sequence[Callback] | None = None, progress_bar: bool = False
@@ -204,6 +204,9 @@ class GBEAgent:
         question, inspected = self._estimator.question, self._inspected
         if data.source.action_labels is not None or data.source.observation_labels:
             raise ValueError("GBEAgent takes numbered states and actions, and these are text. Use evaluate().")
+        if not is_plain_sample(data):
+            raise ValueError("GBEAgent takes no clusters or weights. Use evaluate().")
+        data = with_columns(data, broken_off=None, weights=None)  # the stand-ins for lost next observations serve
         if data.target_actions is not None and (question.target is None or "target" in question.borrowed):
             data = with_columns(data, target_probs=LoggedDecisions("target_actions", data).logged_probs(data))
         if inspected is None:

@@ -29,6 +29,7 @@ def evaluate(
     start: Start = "episodes",
     seed: int | None = 0,
     horizon: int | None = None,
+    level: float = 0.95,
     method: Method | None = None,
     columns: Mapping[str, str] | None = None,
     ends: Ends | None = None,
@@ -39,7 +40,7 @@ def evaluate(
     tensorboard_log: PathLike | None = None,
     progress_bar: bool | None = None,
 ) -> Report:
-    """Estimate a policy's value from data that another policy produced, with a 95% interval and warnings.
+    """Estimate a policy's value from data that another policy produced, with an interval and warnings.
 
     Args:
         transitions: The data: the path of a log or a list of paths, a pandas or polars frame, a dict of arrays,
@@ -53,8 +54,10 @@ def evaluate(
         start: The states to average over: "episodes" for their starts, "visited", or a batch of observations.
         seed: For the default features and the networks.
         horizon: Count only an episode's first so many steps, which gives its return.
+        level: Of every interval.
         method: `LSTD()`, a gradient method, `FQE()`, `ModelBased()` or a `LearnedModel`. By default one is chosen.
-        columns: The log's own name for each field that is not recognized, such as `{"rewards": "profit"}`.
+        columns: The log's own name for each field that is not recognized, such as `{"rewards": "profit"}`. The
+            field `cluster` ties episodes that belong together, and `weights` says how many each stands for.
         ends: How episodes end in a log with no end flags: "step", "terminal" or "limit".
         actions: "discrete" or "continuous", for actions in whole numbers that could be labels or amounts.
         workers: How many processes sum several files. By default there is one for each core.
@@ -72,6 +75,7 @@ def evaluate(
         targets={TARGET: untried(target, "target")},
         gamma=gamma,
         horizon=horizon,
+        level=level,
         features=features,
         trace=trace,
         values=values,
@@ -83,7 +87,8 @@ def evaluate(
     )
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
     question = try_policies(data, question, actions, method)
-    report = make_report(answer(data, question, method).by_name[TARGET], question, data.first.source.name)
+    found = answer(data, question, method)
+    report = make_report(found.estimates[TARGET], question, data.first.source.name, found.behavior)
     log_reports(question, {TARGET: report}, named=False)
     return report
 
@@ -116,6 +121,7 @@ def rank(
     start: Start = "episodes",
     seed: int | None = 0,
     horizon: int | None = None,
+    level: float = 0.95,
     method: Method | None = None,
     columns: Mapping[str, str] | None = None,
     ends: Ends | None = None,
@@ -142,6 +148,7 @@ def rank(
         start: As for `evaluate`.
         seed: As for `evaluate`.
         horizon: As for `evaluate`.
+        level: As for `evaluate`.
         method: As for `evaluate`.
         columns: As for `evaluate`.
         ends: As for `evaluate`.
@@ -163,6 +170,7 @@ def rank(
         targets={name: untried(policy, f"candidate {name!r}") for name, policy in targets.items()},
         gamma=gamma,
         horizon=horizon,
+        level=level,
         features=features,
         trace=trace,
         values=values,

@@ -14,11 +14,12 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.failures import described
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question, tried
+from gbe_agents.inference.groups import with_positions
 from gbe_agents.reports import progress
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.numbering import single_numbers
-from gbe_gym.data.transitions import Transitions, is_discrete
+from gbe_gym.data.transitions import Transitions, is_discrete, weights_of, with_columns
 from gbe_gym.data.types import Arrays, Ends, Frame, is_frame
 from gbe_gym.data.workers import Map, open_mapper
 from gbe_gym.policies.base import Policy
@@ -48,13 +49,14 @@ def open_data(
         return data
     sources, chunks = _sources_or_chunks(data)
     if sources is None and not (columns or ends):
-        return Dataset(chunks, screen=True)
-    from gbe_gym.logs.reader import Log  # polars is slow to import
+        return _with_checked_design(Dataset(chunks, screen=True))
+    from gbe_gym.logs.others import Others  # polars is slow to import
+    from gbe_gym.logs.reader import Log
 
     if columns and columns.get("target_actions"):  # these were asked for, so no other column may be the target
         columns = {"target_probs": "", "target_logp": "", **columns}
-    log = Log([Dataset(chunks).whole()] if sources is None else sources, columns, ends)
-    return _dataset_of(log, workers, scheduler, progress_bar)
+    log = Log([Dataset(chunks).whole()] if sources is None else sources, columns, ends, Others(spare=True))
+    return _with_checked_design(_dataset_of(log, workers, scheduler, progress_bar))
 
 
 def try_policies(
@@ -74,6 +76,28 @@ def try_policies(
         return _tried(data, head, question)
     data.convert(reading)
     return _tried(data, reading(head), question)
+
+
+def _with_checked_design(data: Dataset) -> Dataset:
+    """Clusters and weights must be of whole episodes. The weights get a mean of 1 over the episodes."""
+    if data.first.weights is None and data.first.clusters is None:
+        return data
+    if not data.repeatable:
+        data.whole()
+    total, count, last = 0.0, 0, {"weights": 0.0, "clusters": 0}
+    for chunk, positions in with_positions(data):
+        for name, values in (("weights", chunk.weights), ("clusters", chunk.clusters)):
+            if values is not None:
+                changes = (np.diff(values, prepend=last[name]) != 0) & (positions.ages > 0)
+                cause = "That differs from the row before, but it must be the same throughout an episode."
+                checks.refuse(changes, values, name, cause, chunk.source.where)
+                last[name] = values[-1]
+        total, count = total + weights_of(chunk) @ (positions.ages == 0), count + int((positions.ages == 0).sum())
+    if total == 0:
+        raise ValueError("Every weight is 0, so there is nothing to estimate from.")
+    if total != count:
+        data.convert(lambda chunk: with_columns(chunk, weights=weights_of(chunk) * (count / total)))
+    return data
 
 
 def _with_actions_like(like: np.ndarray, data: Dataset) -> Transitions:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,21 +12,13 @@ from gbe_agents.checks.alignment import check_alignment
 from gbe_agents.checks.correction import Corrections, corrections
 from gbe_agents.checks.hidden_state import TESTED_ROWS, HiddenState, HiddenStateTest
 from gbe_agents.checks.log_checks import SAME_LENGTH
-from gbe_agents.checks.positions import with_positions
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import (
-    AGREES,
-    WHOLE_STATE,
-    Check,
-    Critic,
-    CriticValues,
-    Estimate,
-    Estimates,
-    Interval,
-    unpaired_difference,
-)
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import AGREES, Check, Critic, CriticValues, Verdict
+from gbe_agents.inference.findings import note, warning
+from gbe_agents.inference.groups import Positions, with_positions
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.traces.rules import Auto
@@ -35,37 +27,13 @@ from gbe_gym.data.transitions import Transitions, select
 from gbe_gym.features.tabular import Catalogue
 
 ROWS_PER_PARAMETER = 30  # with fewer, a critic has learned the noise of its rows, and is cross-fitted
-MOST_UNFINISHED = 0.02  # of the discount, left where the episodes are cut off, for importance sampling to be complete
-SAMPLING = "weighted_per_decision_is"
 RICHER = "Add what is missing to the observations, or log behavior_probs on many whole episodes to correct for it."
 
 
-def verified(found: Estimates, data: Dataset, question: Question, method: Method) -> Estimates:
-    """`data` must be repeatable. Differences stay paired where both candidates were answered in the same way."""
+def verified(found: dict[str, Estimate], data: Dataset, question: Question, method: Method) -> dict[str, Estimate]:
+    """`data` must be repeatable."""
     verifier = _Verifier(data, question, method)
-    outcomes = {name: verifier.outcome(name, estimate) for name, estimate in found.by_name.items()}
-
-    def difference(one: str, other: str) -> Interval:
-        first, second = outcomes[one], outcomes[other]
-        if first.corrected is not None and second.corrected is not None:
-            return first.corrected.minus(second.corrected).interval()
-        if first.is_original and second.is_original:
-            return found.difference(one, other)
-        return unpaired_difference(first.estimate, second.estimate)
-
-    return Estimates({name: outcome.estimate for name, outcome in outcomes.items()}, difference)
-
-
-@dataclass
-class _Outcome:
-    estimate: Estimate
-    corrected: verdict.Corrected | None = None
-    is_original: bool = True
-
-    def record(self, check: Check, note: str | None = None, warning: str | None = None) -> None:
-        one = self.estimate
-        notes, warnings = [*one.notes, *filter(None, [note])], [*one.warnings, *filter(None, [warning])]
-        self.estimate = replace(one, checks=[*one.checks, check], notes=notes, warnings=warnings)
+    return {name: verifier.tested(name, estimate).judged(verifier.aligned) for name, estimate in found.items()}
 
 
 class _Verifier:
@@ -82,43 +50,25 @@ class _Verifier:
         return HiddenStateTest(self.head)
 
     @cached_property
-    def aligned(self) -> Check:
+    def aligned(self) -> Verdict:
         return check_alignment(self.head)
 
-    def outcome(self, name: str, estimate: Estimate) -> _Outcome:
-        outcome = self._tested(name, estimate)
-        outcome.record(self.aligned, warning=self.aligned.evidence if self.aligned.outcome == "failed" else None)
-        return outcome
-
-    def _tested(self, name: str, estimate: Estimate) -> _Outcome:
-        outcome, data, question = _Outcome(estimate), self.data, self.question.about(name)
-        own_test = next((check for check in estimate.checks if check.assumption == WHOLE_STATE), None)
-        if own_test is not None:  # the method has looked for itself, and reads the past if that helps
-            self._against_weighted_log(outcome, data, question, doubted=own_test.outcome == "failed")
-            return outcome
-        hidden, check, note = self.state_test.found, self.state_test.check, None
-        if hidden is None:
-            outcome.record(check)
-            self._against_weighted_log(outcome, data, question, doubted=False)
-            return outcome
-        if self.may_use_history:
+    def tested(self, name: str, estimate: Estimate) -> Estimate:
+        data, question, hidden = self.data, self.question.about(name), self.state_test.found
+        estimate = estimate.judged(Verdict(self.state_test.check))
+        if hidden is None or estimate.reads_history:
+            return self._against_weighted_log(estimate, data, question, doubted=False)
+        is_cured, adds_history = False, self.may_use_history and not self.state_test.behavior_sees_more
+        if adds_history:
             data, question = self._with_history(hidden, question)
-            refitted = self.method._estimate(data, question).by_name[name]
-            # A state that counts the steps fits a time limit as well as a true ending, so that doubt remains.
-            doubts = [text for text in estimate.warnings if SAME_LENGTH in text and text not in refitted.warnings]
-            baselines = refitted.baselines | {"observation_alone": estimate.value}
-            outcome = _Outcome(replace(refitted, baselines=baselines, warnings=doubts + refitted.warnings))
-            outcome.is_original = False
-            note = (
-                f"{hidden.evidence} So the state also holds {' and '.join(hidden.clues)}. The target does not see that."
-            )
-        is_cured = note is not None and hidden.resolved and self.state_test.is_table
-        self._against_weighted_log(outcome, data, question, doubted=not is_cured)
-        if is_cured or outcome.corrected is not None:
-            outcome.record(check, note=note or hidden.evidence)
-        else:
-            outcome.record(check, note, f"{hidden.evidence} The value may be biased beyond its interval. {RICHER}")
-        return outcome
+            estimate = _with_history_noted(self.method._estimate(data, question)[name], estimate, hidden)
+            estimate = estimate.judged(Verdict(self.state_test.check))
+            is_cured = hidden.resolved and self.state_test.is_table
+        estimate = self._against_weighted_log(estimate, data, question, doubted=not is_cured, is_tested=is_cured)
+        if is_cured or estimate.correction is not None:
+            return estimate if adds_history else estimate.finding(note("hidden_state", hidden.evidence))
+        message = f"{hidden.evidence} The value may be biased beyond its interval."
+        return estimate.finding(warning("hidden_state", message, RICHER))
 
     def _with_history(self, hidden: HiddenState, question: Question) -> tuple[Dataset, Question]:
         data = self.data.mapped(partial(hidden.history.included, clues=hidden.clues, question=question))
@@ -132,36 +82,41 @@ class _Verifier:
         targets = dict.fromkeys(question.targets)
         return data, replace(question, targets=targets, features=features, gamma=gamma, values="state")
 
-    def _against_weighted_log(self, outcome: _Outcome, data: Dataset, question: Question, doubted: bool) -> None:
-        """A critic that is `doubted` is corrected even where the correction could be noise."""
-        estimate = outcome.estimate
+    def _against_weighted_log(
+        self, estimate: Estimate, data: Dataset, question: Question, doubted: bool, is_tested: bool = False
+    ) -> Estimate:
+        """A critic that is `doubted` is corrected even where the correction could be noise.
+
+        Its state `is_tested` where the log was large enough to show what that lacked, and shows no more.
+        """
         found = self._corrections(estimate, data, question)
         if isinstance(found, str):
-            outcome.record(Check(AGREES, "untested", found))
-            return
-        baselines = {SAMPLING: found.sampling}
-        if estimate.critic is not None:
-            baselines["weighted_doubly_robust"] = estimate.value + float(found.amounts[-1])
-        estimate = outcome.estimate = replace(estimate, baselines=estimate.baselines | baselines)
-        surprise = verdict.surprise(found, estimate.value, estimate.interval, estimate.critic is not None)
-        if surprise is None:
-            outcome.record(Check(AGREES, "untested", "The importance weights rest on too few episodes."))
-            return
-        contradicted = surprise > verdict.CONTRADICTION
-        if contradicted:
-            evidence = f"The importance-weighted log contradicts {estimate.method}, by {surprise:.1f} standard errors."
-            check = Check(AGREES, "failed", evidence)
-        else:
-            check = Check(AGREES, "passed", f"They differ by no more than noise, over {found.episodes:,} episodes.")
-        if not (contradicted or doubted):
-            outcome.record(check)
-        elif not self.may_correct:
+            return estimate.judged(Verdict.untested(AGREES, found))
+        estimate = replace(estimate, baselines=estimate.baselines | verdict.baselines(found, estimate))
+        is_usable = self.may_correct and not is_tested and estimate.critic is not None and verdict.is_usable(found)
+        surprise = verdict.surprise(found, estimate)
+        if surprise is None and not is_usable:
+            return estimate.judged(Verdict.untested(AGREES, "The importance weights rest on too few episodes."))
+        contradicted = surprise is not None and surprise > verdict.CONTRADICTION
+        if contradicted and not self.may_correct:
             cure = (
-                f"Corrected, the value is {verdict.corrected(found).value:.4g}. Leave out method and trace to get that."
+                f"Corrected, the value is {verdict.corrected(found, estimate).value:.4g}. Leave out method and "
+                "trace to get that."
             )
-            outcome.record(check, warning=f"{check.evidence} {cure}" if contradicted else None)
-        else:
-            self._correct(outcome, check, found, data, question)
+            return estimate.judged(Verdict.failed(AGREES, "contradicted", _contradiction(estimate, surprise), cure))
+        is_too_small = self.state_test.check.outcome == "untested" and data.longest > 1 and question.horizon != 1
+        doubted = doubted or (is_usable and is_too_small)
+        if self.may_correct and (contradicted or doubted or is_usable):
+            found = self._cross_fitted(found, estimate, data, question)
+        if is_usable and not contradicted:
+            contradicted = verdict.lies_outside(found, estimate)
+        check = Check(AGREES, "passed", f"They differ by no more than noise, over {found.episodes:,} episodes.")
+        if contradicted:
+            check = Check(AGREES, "failed", _contradiction(estimate, surprise))
+        estimate = estimate.judged(Verdict(check))
+        if self.may_correct and (contradicted or doubted):
+            return _corrected(estimate, found, check)
+        return verdict.resting_on_weights(found, estimate) if is_usable else estimate
 
     def _corrections(self, estimate: Estimate, data: Dataset, question: Question) -> Corrections | str:
         """Or the reason why there are none."""
@@ -171,35 +126,40 @@ class _Verifier:
             return "The target has no importance ratio."
         if not question.is_about_episode_starts:
             return "The value is not that of the episodes' starts."
-        found = corrections(data, question, estimate.critic) if estimate.episodes >= verdict.FEWEST_TO_TEST else None
+        found = corrections(data, question, estimate.critic) if estimate.episodes >= verdict.FEWEST_EPISODES else None
         if found is None:
             return "The log has too few episodes."
-        if estimate.critic is None and found.unfinished > MOST_UNFINISHED:
+        if estimate.critic is None and found.unfinished > verdict.MOST_UNFINISHED:
             return "The logged episodes are cut off before the value is complete."
         return found
 
-    def _correct(self, outcome: _Outcome, check: Check, found: Corrections, data: Dataset, question: Question) -> None:
-        estimate, critic = outcome.estimate, outcome.estimate.critic
-        if critic is not None and critic.parameters * ROWS_PER_PARAMETER > estimate.steps:
-            halves = [self.method._estimate(data.mapped(partial(_half, parity=p)), question) for p in (0, 1)]
-            critics = [one.critic for half in halves for one in half.by_name.values() if one.critic is not None]
-            found = corrections(data, question, _CrossFitted(*critics)) or found
-        corrected = outcome.corrected = verdict.corrected(found)
-        outcome.is_original = False
-        outcome.estimate = replace(
-            estimate,
-            method="importance sampling" if critic is None else estimate.method,
-            value=corrected.value,
-            interval=corrected.interval(),
-            bound=corrected.bound,
-            correction=corrected.value - estimate.value,
-            baselines=estimate.baselines | {"uncorrected": estimate.value},
-            ladder=verdict.rungs(found),
-            shaky=False,
-        )
-        bound = f"a trace bound of {corrected.bound:g}" if math.isfinite(corrected.bound) else "no bound on the trace"
-        note = f"The value is corrected by importance weights from each episode's start, under {bound}."
-        outcome.record(check, f"{check.evidence} {note}" if check.outcome == "failed" else note)
+    def _cross_fitted(self, found: Corrections, estimate: Estimate, data: Dataset, question: Question) -> Corrections:
+        if estimate.critic is None or estimate.critic.parameters * ROWS_PER_PARAMETER <= estimate.steps:
+            return found
+        halves = [self.method._estimate(data.mapped(partial(_half, parity=p)), question) for p in (0, 1)]
+        critics = [one.critic for half in halves for one in half.values() if one.critic is not None]
+        return corrections(data, question, _CrossFitted(*critics)) or found
+
+
+def _with_history_noted(refitted: Estimate, first: Estimate, hidden: HiddenState) -> Estimate:
+    """A state that counts the steps fits a time limit as well as a true ending, so that doubt remains."""
+    clues = " and ".join(hidden.clues)
+    added = note("history_added", f"{hidden.evidence} So the state also holds {clues}. The target does not see that.")
+    refitted = replace(refitted, baselines=refitted.baselines | {"observation_alone": first.value})
+    return refitted.finding(*(finding for finding in first.findings if finding.code == SAME_LENGTH), added)
+
+
+def _contradiction(estimate: Estimate, surprise: float | None) -> str:
+    by = f", by {surprise:.1f} standard errors" if surprise else ""
+    return f"The importance-weighted log contradicts {estimate.method}{by}."
+
+
+def _corrected(estimate: Estimate, found: Corrections, check: Check) -> Estimate:
+    corrected = verdict.corrected(found, estimate)
+    assert corrected.bound is not None
+    bound = f"a trace bound of {corrected.bound:g}" if math.isfinite(corrected.bound) else "no bound on the trace"
+    message = f"The value is corrected by importance weights from each episode's start, under {bound}."
+    return corrected.finding(note("corrected", f"{check.evidence} {message}" if check.outcome == "failed" else message))
 
 
 def _half(chunks: Iterable[Transitions], parity: int) -> Iterator[Transitions]:
@@ -220,6 +180,6 @@ class _CrossFitted:
     def __init__(self, of_even: Critic, of_odd: Critic) -> None:
         self.of_even, self.of_odd = of_even, of_odd
 
-    def __call__(self, data: Transitions, steps: np.ndarray, episodes: np.ndarray) -> CriticValues:
-        both = self.of_even(data, steps, episodes), self.of_odd(data, steps, episodes)
-        return CriticValues(*np.where(episodes % 2 == 1, *both))
+    def __call__(self, data: Transitions, positions: Positions) -> CriticValues:
+        both = self.of_even(data, positions), self.of_odd(data, positions)
+        return CriticValues(*np.where(positions.episodes % 2 == 1, *both))

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 from gbe_agents import Bounded, evaluate, rank
 from gbe_agents.checks.correction import BOUNDS, corrections
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import AGREES, WHOLE_STATE, CriticValues
 from gbe_agents.core.question import Question
+from gbe_agents.inference.evidence import AGREES, WHOLE_STATE, CriticValues
 from gbe_gym import Transitions
 from scripts.hidden_state import GAMMA, WARDS, target
 from tests.clinic import TARGET, clinic_frame
-from tests.support import random_log, stock_log
+from tests.support import codes, random_log, stock_log
 
 MOSTLY_ONE = np.array([[0.1, 0.9]])
 
@@ -53,7 +53,7 @@ def test_the_correction_equals_a_plain_loop_however_the_log_is_split(pieces):
             total += 0.9**t * weights @ errors / weights.sum()
         expected.append(total)
 
-    def critic(chunk, steps, numbers):
+    def critic(chunk, positions):
         return CriticValues(values[chunk.observations], values[chunk.observations], values[chunk.next_observations])
 
     chunks = [data[part[0] : part[-1] + 1] for part in np.array_split(np.arange(len(data)), pieces)]
@@ -82,7 +82,7 @@ def test_features_that_cannot_fit_are_corrected_unless_the_rule_is_fixed():
     assert report.correction is not None and report.interval[0] < 2 * 0.9**2 < report.interval[1]
     assert report.value == pytest.approx(report.baselines["uncorrected"] + report.correction)
     fixed = evaluate(momentum(), trace=Bounded(0), **settings)
-    assert fixed.correction is None and any("contradicts" in warning for warning in fixed.warnings)
+    assert fixed.correction is None and "contradicted" in codes(fixed)
 
 
 def test_a_behavior_that_looks_at_what_the_log_hides_is_corrected_or_warned():
@@ -91,7 +91,7 @@ def test_a_behavior_that_looks_at_what_the_log_hides_is_corrected_or_warned():
     report = evaluate(data, target=target, gamma=GAMMA)
     assert report.interval[0] < truth < report.interval[1] and report.correction is not None and not report.warnings
     blind = evaluate(replace(data, behavior_probs=None)[:1900], target=target, gamma=GAMMA)
-    assert any("not the whole state" in warning for warning in blind.warnings)
+    assert "hidden_state" in codes(blind)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -144,7 +144,7 @@ def test_episodes_of_one_length_are_warned_only_where_the_answer_depends_on_it()
     log["terminated"] = frame["step"].to_numpy() == 19
 
     def is_warned(log, target=TARGET, **question):
-        return any("after exactly 20 steps" in text for text in evaluate(log, target=target, **question).warnings)
+        return "same_length" in codes(evaluate(log, target=target, **question))
 
     timed = log | {"state": log["state"] + 5 * log["terminated"]}
     assert is_warned(log, gamma=0.95)

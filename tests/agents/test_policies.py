@@ -21,7 +21,7 @@ from gbe_gym import collect, logs
 from gbe_gym.policies import EpsilonGreedy, Greedy, Softmax, as_policy
 from tests.clinic import BEST, GAMMA, TARGET, clinic_frame, counted_value
 from tests.linear_system import GAINS, POLICIES, exact, system_log
-from tests.support import random_env
+from tests.support import codes, random_env
 
 STATES = len(BEST)
 
@@ -122,7 +122,7 @@ def test_a_table_by_row_follows_the_files_order():
     report = evaluate(shuffled, target=TARGET[shuffled["state"].to_numpy()], gamma=GAMMA)
     assert report.value == pytest.approx(counted_value())
     nearly = evaluate(clinic_frame(), target=TARGET[shuffled["state"].to_numpy()][:-2], gamma=GAMMA)
-    assert "If it is by row" in nearly.warnings[0]
+    assert codes(nearly)[0] == "policy_in_doubt"
 
 
 def test_a_module_is_left_as_it_was():
@@ -138,14 +138,14 @@ def test_a_classifier_that_lacks_an_action_gives_it_no_probability():
     expected = evaluate(vector_log(), target=lambda rows: labels[rows.argmax(axis=1)], gamma=GAMMA)
     assert evaluate(vector_log(), target=tree(labels), gamma=GAMMA).value == expected.value
     soft = evaluate(vector_log(), target=LogisticRegression().fit(np.eye(STATES), BEST), gamma=GAMMA)
-    assert any("pass its predict" in note for note in soft.notes)
+    assert "policy_read_as" in codes(soft, "note")
 
 
 def test_a_function_that_draws_its_own_actions_is_averaged():
     expected = evaluate(clinic_frame(), target=np.full((STATES, 3), 1 / 3), gamma=GAMMA).value
     report = evaluate(clinic_frame(), target=lambda states: np.random.randint(3, size=len(states)), gamma=GAMMA)
     assert report.value == pytest.approx(expected, rel=0.02)
-    assert any("chooses at random" in note for note in report.notes)
+    assert "policy_read_as" in codes(report, "note")
 
 
 @pytest.mark.parametrize(

@@ -12,11 +12,11 @@ from gbe_gym import Transitions, collect
 from gbe_gym.features import OneHot
 from gbe_gym.policies import EpsilonGreedy, Fixed, Gaussian
 from scripts.stock import PROBLEMS, exact_value, softened_optimum, stick_on_17, swing_up
-from tests.support import assert_same_report, in_pieces, own_log, quick_lake, stock_log, wide_log
+from tests.support import assert_same_report, codes, in_pieces, own_log, quick_lake, stock_log, wide_log
 
 
-def warned(report, text):
-    return any(text in warning for warning in report.warnings)
+def warned(report, code):
+    return code in codes(report)
 
 
 def test_frozen_lake_intervals_hold_the_truth():
@@ -43,8 +43,11 @@ def test_the_report_does_not_depend_on_how_the_data_arrive(name):
     data, agent = stock_log(name, 12_000), GBEAgent(gamma=0.99, seed=0)
     agent.update(data[:300]).report()  # a look before the defaults are fixed leaves no mark
     in_pieces(agent, data[300:], [1, 2000, 3795, 3796, 9000])
-    assert_same_report(agent.report(), evaluate(data, gamma=0.99))
-    assert_same_report(evaluate((data[t : t + 5000] for t in range(0, 12_000, 5000)), gamma=0.99), agent.report())
+    own, whole = agent.report(), evaluate(data, gamma=0.99)
+    assert_same_report(own, GBEAgent(gamma=0.99, seed=0).update(data).report())
+    assert_same_report(evaluate((data[t : t + 5000] for t in range(0, 12_000, 5000)), gamma=0.99), whole)
+    assert own.value == pytest.approx(whole.value)
+    assert np.ptp(own.interval) == pytest.approx(np.ptp(whole.interval), rel=0.1)  # counts group their rows if they can
 
 
 def test_auto_gives_the_weights_of_the_bound_that_it_reports():
@@ -137,10 +140,10 @@ def test_an_action_that_the_behavior_never_takes(states):
     behavior[states] *= target[states] < 0.5
     policies = {"target": target, "behavior": behavior / behavior.sum(axis=1, keepdims=True)}
     agent = GBEAgent(gym.make("FrozenLake-v1"), gamma=0.99, seed=0, **policies)
-    assert warned(agent.learn(3000).report(), "The behavior never takes action")
+    assert warned(agent.learn(3000).report(), "action_never_taken")
     with pytest.warns(UserWarning, match="never takes"):
         data = collect(gym.make("FrozenLake-v1"), 10_000, seed=0, **policies)
-    assert warned(evaluate(data, gamma=0.99), "mean importance ratio")
+    assert {"ratio_below_one", "ratio_low_in_some_states"} & set(codes(evaluate(data, gamma=0.99)))
 
 
 def test_a_state_that_the_data_never_leave():
@@ -148,25 +151,25 @@ def test_a_state_that_the_data_never_leave():
     kept = {
         name: column[data.observations != 13] for name, column in vars(data).items() if isinstance(column, np.ndarray)
     }
-    assert warned(evaluate(Transitions(**kept), gamma=0.99), "do not determine")
+    assert warned(evaluate(Transitions(**kept), gamma=0.99), "undetermined")
 
 
 def test_a_start_far_outside_the_data():
-    assert warned(evaluate(stock_log("CartPole", 5000), gamma=0.99, start=[[0, 40, 0, 0]]), "outside the data")
+    assert warned(evaluate(stock_log("CartPole", 5000), gamma=0.99, start=[[0, 40, 0, 0]]), "starts_outside_data")
 
 
 def test_data_that_move_away_from_the_first_rows():
     data = stock_log("CartPole", 12_000)
     shift = 50.0 * (np.cumsum(data.episode_starts) > 150)[:, None]
     moved = replace(data, observations=data.observations + shift, next_observations=data.next_observations + shift)
-    assert warned(evaluate(iter([moved]), gamma=0.99), "fitted to the first rows")
-    assert not warned(evaluate(moved, gamma=0.99), "fitted to the first rows")
+    assert warned(evaluate(iter([moved]), gamma=0.99), "stale_features")
+    assert not warned(evaluate(moved, gamma=0.99), "stale_features")
 
 
 def test_a_value_that_the_rewards_do_not_allow():
     data = stock_log("CartPole", 5000)
     report = evaluate(data, gamma=0.99, features=lambda x: 1 + x[:, :1], start=[[-2, 0, 0, 0]])
-    assert warned(report, "lies outside [1, 100]")
+    assert warned(report, "impossible")
 
 
 def test_a_ladder_that_still_drifts():
@@ -174,7 +177,7 @@ def test_a_ladder_that_still_drifts():
     states = np.tile(np.arange(3000), 30)
     zeros, ends = np.zeros(len(states), int), states == 2999
     data = Transitions(states, zeros, zeros + 1, states + 1, ends, zeros, zeros + 1, zeros + 1)
-    assert warned(evaluate(data, gamma=1, features=lambda s: np.ones((len(s), 1))), "still drifting")
+    assert warned(evaluate(data, gamma=1, features=lambda s: np.ones((len(s), 1))), "still_drifting")
 
 
 @pytest.mark.parametrize("name", ["FrozenLake", "CartPole", "Pendulum"])
@@ -184,22 +187,22 @@ def test_too_little_data_is_never_confident(name):
         evaluate(data[:0], gamma=0.99)
     for rows in (1, 10, np.flatnonzero(data.episode_starts)[1]):
         report = evaluate(data[:rows], gamma=0.99)
-        assert warned(report, "Too ")
+        assert {"too_little_data", "few_episodes"} & set(codes(report))
         json.dumps(report.to_dict(), allow_nan=False)
         report.plot()
 
 
 def test_few_episodes_and_few_rewards():
-    assert warned(evaluate(stock_log("Pendulum", 3000), gamma=0.99), "Too few episodes")
+    assert warned(evaluate(stock_log("Pendulum", 3000), gamma=0.99), "few_episodes")
     data = stock_log("FrozenLake")
-    assert warned(evaluate(replace(data, rewards=0 * data.rewards), gamma=0.99), "Too few rewards")
+    assert warned(evaluate(replace(data, rewards=0 * data.rewards), gamma=0.99), "few_rewards")
 
 
 def test_a_goal_that_the_behavior_never_reaches():
     """Every step costs 1, so without a termination the data say -100 with no noise at all. The truth is -76."""
     policies = {"target": EpsilonGreedy(lambda x: 2 * (x[:, 1] > 0), 3, 0.1), "behavior": Fixed(np.ones(3) / 3)}
     data = collect(gym.make("MountainCar-v0"), 6000, seed=0, **policies)
-    assert warned(evaluate(data, gamma=0.99), "Too few terminations")
+    assert warned(evaluate(data, gamma=0.99), "few_terminations")
 
 
 @pytest.mark.parametrize("order", ["shuffled", "two environments in turn", "reversed"])
@@ -209,7 +212,7 @@ def test_rows_out_of_time_order(order):
         order, rows.reshape(2, -1).T.ravel()
     )
     kept = {name: column[rows] for name, column in vars(data).items() if isinstance(column, np.ndarray)}
-    assert warned(evaluate(Transitions(**kept | {"episode_starts": None}), gamma=0.99), "time order")
+    assert warned(evaluate(Transitions(**kept | {"episode_starts": None}), gamma=0.99), "not_in_time_order")
 
 
 def test_a_value_that_does_not_exist():

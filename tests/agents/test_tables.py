@@ -13,7 +13,7 @@ from gbe_gym.features import OneHot
 from gbe_gym.policies import EpsilonGreedy, Fixed, Gaussian
 from scripts.stock import PROBLEMS, exact_return, swing_up
 from scripts.tables import rare_log, wandering
-from tests.support import ACTIONS, STATES, TARGET, assert_same_report, own_log, random_log, stock_log
+from tests.support import ACTIONS, STATES, TARGET, assert_same_report, codes, own_log, random_log, stock_log
 
 
 def counted_chain(data):
@@ -64,7 +64,7 @@ def test_states_where_the_targets_action_was_never_logged():
     data, target = rare_log(0), np.tile([1, 0], (360, 1))
     report = evaluate(data, gamma=0.99, target=target)
     assert report.interval[0] < 50 < report.interval[1]
-    assert any("that the log never shows" in note for note in report.notes)
+    assert "unseen" in codes(report, "note")
     values = GBEAgent(gamma=0.99, target=target).update(data).value(np.arange(360))
     assert 45 < values.min() < values.max() < 55
 
@@ -91,7 +91,7 @@ def test_the_behavior_is_estimated_for_vectors():
     report = evaluate(replace(data, behavior_probs=None), gamma=0.95, method=LSTD())
     assert report.value == pytest.approx(evaluate(data, gamma=0.95, method=LSTD()).value, rel=0.05)
     assert report.ladder
-    assert "hidden" in report.notes[0]
+    assert "no_probabilities" in codes(report, "note")
 
 
 def test_a_log_sorted_by_site_is_refitted_and_as_a_stream_is_warned():
@@ -103,7 +103,7 @@ def test_a_log_sorted_by_site_is_refitted_and_as_a_stream_is_warned():
     data = Transitions(now, ones.astype(int), 1 + site, after, ends, ends & False, ones, ones)
     question = {"gamma": 1, "start": [[2.0, 0.0, 0.0]], "method": LSTD()}
     assert evaluate(data, **question).value == pytest.approx(30, rel=0.05)
-    assert "first rows" in " ".join(evaluate(iter([data]), **question).warnings)
+    assert "stale_features" in codes(evaluate(iter([data]), **question))
 
 
 def test_an_interval_is_cut_to_what_is_possible_and_warned_if_it_says_little():
@@ -111,7 +111,7 @@ def test_an_interval_is_cut_to_what_is_possible_and_warned_if_it_says_little():
     data = collect(gym.make(pole.env_id), 2000, behavior=Fixed([0.9, 0.1]), target=pole.target, seed=0)
     report = evaluate(data, gamma=0.99, method=LSTD())
     assert 0 <= report.interval[0] <= report.value <= report.interval[1] <= 100
-    assert "too wide to say much" in " ".join(report.warnings)
+    assert "wide_interval" in codes(report)
 
 
 def test_a_fixed_bound_with_nearly_singular_equations_is_warned():

@@ -12,7 +12,7 @@ from gbe_gym.data.transitions import concatenate
 from gbe_gym.logs.reader import Log
 from tests import layouts
 from tests.layouts import TARGET, corridor, plain, save, steps, transitions, without
-from tests.support import stock_log
+from tests.support import codes, stock_log
 
 
 def doubts(path):
@@ -27,7 +27,7 @@ def test_patients_interleaved_by_time_with_an_id_under_an_unknown_name(tmp_path)
     )
     assert report.interval[0] < layouts.corridor_value() < report.interval[1]
     assert report.episodes == 300
-    assert any("patient is taken for the episode's id" in note for note in report.notes)
+    assert "id" in codes(report, "note")
 
 
 def test_rows_at_time_limits_that_were_dropped(tmp_path):

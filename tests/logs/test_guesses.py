@@ -15,7 +15,7 @@ from gbe_agents.cli import main
 from gbe_gym import logs
 from tests.clinic import BEST, GAMMA, TARGET, clinic_frame, counted_value
 from tests.linear_system import system_log
-from tests.support import changed
+from tests.support import changed, codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FRAME = clinic_frame()
@@ -46,13 +46,13 @@ def test_spare_columns_change_no_value(spare):
 def test_a_table_sorted_by_visit_is_regrouped_by_the_column_that_its_endings_close():
     frame = FRAME.sort("step", "episode").with_columns(ward=pl.col("episode") % 4)
     report = assert_right(frame.rename({"episode": "patient", "step": "visit"}))
-    assert any("patient is taken for the episode's id, since only the last row" in note for note in report.notes)
+    assert "id" in codes(report, "note")
 
 
 @pytest.mark.parametrize("kind", [0, 1, 4, 5])
 def test_a_column_that_is_only_named_like_a_step_does_not_sort_the_rows(kind):
     report = assert_right(FRAME.with_columns(t=SPARE[kind]).drop("step"))
-    assert any("t is not taken for the step" in note for note in report.notes)
+    assert "no_step" in codes(report, "note")
 
 
 @given(st.sampled_from([0.1, 0.25, 4, 3600]), st.sampled_from([0, 1, 17.5]), st.booleans())
@@ -121,7 +121,7 @@ def test_a_column_that_is_one_row_out_is_warned_and_the_cure_works(field, lag):
     cured = evaluate(moved, target=TARGET, gamma=GAMMA, columns=columns)
     assert (cured.value, cured.warnings) == (pytest.approx(counted_value(stays=600), rel=0.002), [])
     kept = evaluate(moved, target=TARGET, gamma=GAMMA, columns={"actions": "[t]", "rewards": "[t]"})
-    assert not any("one row" in warning for warning in kept.warnings)
+    assert "out_of_step" not in codes(kept)
 
 
 def test_a_cost_and_an_unused_end_flag_are_doubted_and_the_cures_work():
@@ -157,8 +157,7 @@ def test_wild_values_are_found_in_memory_too_but_heavy_tails_and_prizes_are_not(
     )
     tails = np.random.default_rng(0).lognormal(0, 2, len(data))
     for rewards in (tails, np.where(data.terminated, 999.0, 0), np.where(data.terminated, -99, data.rewards)):
-        warnings = evaluate(replace(data, rewards=rewards), target=TARGET, gamma=GAMMA).warnings
-        assert not any("other values lie" in warning for warning in warnings)
+        assert "wild_value" not in codes(evaluate(replace(data, rewards=rewards), target=TARGET, gamma=GAMMA))
 
 
 def test_words_that_look_alike_are_doubted():

@@ -10,13 +10,13 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gbe_agents import FQE, LSTD, Constant, DivergenceError, ModelBased, choice, evaluate, rank
-from gbe_agents.core.estimate import Estimate, Estimates
 from gbe_agents.core.method import Method
 from gbe_agents.neural.model import fitting
 from gbe_agents.neural.model.dynamics import Dynamics
+from gbe_agents.seam.estimate import Estimate, Estimates
 from scripts.stock import PROBLEMS
 from tests.linear_system import GAINS, POLICIES, exact, system_log
-from tests.support import stock_log
+from tests.support import codes, stock_log
 
 TINY = [ModelBased(updates=20, width=8), FQE(updates=20, width=8)]
 GOOD = {"target": POLICIES["good"], "gamma": 0.5}
@@ -44,16 +44,23 @@ def test_the_model_takes_over_where_the_linear_method_refuses():
         evaluate(data, method=LSTD(), **GOOD)
 
 
-@pytest.mark.parametrize(
-    ("first", "interval", "warned"),
-    [((10, 5), (9, 11), False), ((14, 2), (9, 12), False), ((20, 2), (9, 18), True)],
-)
-def test_disagreement_between_two_methods_widens_the_interval(first, interval, warned, monkeypatch):
+@pytest.mark.parametrize(("first", "warned"), [((10, 5), False), ((12, 2), False), ((20, 2), True)])
+def test_a_second_opinion_is_taken_and_warned_of_if_the_first_disagrees(first, warned, monkeypatch):
     monkeypatch.setattr(choice, "FIRST", Says(*first, "first", shaky=True))
     monkeypatch.setattr(choice, "TAKING_OVER", (Says(10, 1),))
     report = evaluate(system_log(), **GOOD)
-    assert (report.method, report.baselines, bool(report.warnings)) == ("says", {"first": first[0]}, warned)
-    assert report.interval == pytest.approx(interval)
+    assert (report.method, report.baselines["first"], codes(report)) == (
+        "says",
+        first[0],
+        ["methods_disagree"] * warned,
+    )
+    assert report.interval == pytest.approx((9, 11))
+
+
+def test_a_method_written_against_the_seam_keeps_its_own_intervals():
+    ranking = rank(system_log(), POLICIES, gamma=0.5, method=Says(10, 5))
+    assert {gap.interval for gap in ranking.differences.values()} == {(-1.0, 1.0)}
+    assert all(report.interval == pytest.approx((5, 15)) for report in ranking.reports.values())
 
 
 def test_without_torch_the_error_or_the_warning_gives_the_install_command(monkeypatch):
@@ -86,8 +93,8 @@ def test_a_candidate_that_leaves_the_data_is_warned_with_its_share(method):
     reports = rank(
         system_log(exploration=0.05), candidates, gamma=0.5, method=replace(method, updates=200, width=32)
     ).reports
-    assert not any("cover" in warning for warning in reports["logger"].warnings)
-    assert any("leaves what the data cover" in warning and "%" in warning for warning in reports["far"].warnings)
+    assert "outside_data" not in codes(reports["logger"])
+    assert "outside_data" in codes(reports["far"])
 
 
 @pytest.mark.parametrize("method", TINY, ids=type)
@@ -110,7 +117,7 @@ def test_bad_input_gets_an_error_that_names_it(method, settings, message):
 def test_too_little_data_is_an_error_or_a_warning(method):
     with pytest.raises(ValueError, match="Too little data"):
         evaluate(system_log()[:10], method=method, **GOOD)
-    assert "Too little data" in evaluate(system_log()[:300], method=method, **GOOD).warnings[0]
+    assert "too_little_data" in codes(evaluate(system_log()[:300], method=method, **GOOD))
 
 
 def test_a_long_horizon_gets_a_longer_fit_unless_the_updates_are_given(monkeypatch):
@@ -134,13 +141,13 @@ def test_a_fit_that_still_improves_trains_on_or_says_so(monkeypatch):
     verdicts = iter([True, False, True])
     monkeypatch.setattr(fitting, "_still_improves", lambda *_: next(verdicts))
     assert "updates        16\n" in repr(ModelBased(width=8).fit(system_log()))
-    assert "has not settled" in evaluate(system_log(), method=TINY[0], **GOOD).warnings[0]
+    assert "not_settled" in codes(evaluate(system_log(), method=TINY[0], **GOOD))
 
 
 @pytest.mark.parametrize("kind", [ModelBased, FQE])
 def test_a_fit_that_is_cut_short_is_warned(kind):
     report = evaluate(system_log(), method=kind(updates=15), **GOOD)
-    assert any("has not settled" in warning and "15 updates" in warning for warning in report.warnings)
+    assert "not_settled" in codes(report)
 
 
 def test_a_failure_of_the_model_leaves_the_linear_answer(monkeypatch):
@@ -164,4 +171,4 @@ def test_a_critic_that_diverges_or_has_not_settled_gives_no_confident_number():
     wrong = replace(data, behavior_probs=data.behavior_probs / 4)
     with pytest.raises(DivergenceError, match="Keep the trace bounded"):
         evaluate(wrong, target=target, gamma=0.99, method=TINY[1], trace=Constant(1))
-    assert "not settled" in evaluate(data, target=target, gamma=0.99, method=TINY[1], trace=Constant(0)).warnings[-1]
+    assert "not_settled" in codes(evaluate(data, target=target, gamma=0.99, method=TINY[1], trace=Constant(0)))

@@ -10,7 +10,7 @@ from gbe_agents.traces.steps import constant_steps
 from gbe_gym import Transitions, collect
 from gbe_gym.policies import Gaussian
 from tests.linear_system import GAINS, POLICIES, exact, system_log
-from tests.support import random_env, random_log
+from tests.support import codes, random_env, random_log
 
 METHODS = {"model": ModelBased(updates=300, width=32), "fqe": FQE(updates=400, width=32)}
 
@@ -41,7 +41,7 @@ def test_a_stochastic_policy_over_discrete_actions_with_terminations(name, proba
     data = replace(data, rewards=data.rewards + 2, behavior_probs=data.behavior_probs if probabilities else None)
     report = evaluate(data, target=env.target, method=METHODS[name])
     assert_near(report, evaluate(data, target=env.target).value, 0.08)
-    assert any("estimated" in note for note in report.notes) == (name == "fqe" and not probabilities)
+    assert ("no_probabilities" in codes(report, "note")) == (name == "fqe" and not probabilities)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_a_fall_that_the_log_never_shows_ends_the_rollout():
     data = Transitions(now, pushes, np.ones(len(now)), after, ends, np.zeros_like(ends), None, None)
     report = evaluate(data, target=lambda x: 0 * x - 0.05, horizon=200, method=ModelBased(updates=300, width=32))
     assert 15 < report.value < 100  # it falls after 21 steps; with no end it would earn 200
-    assert report.interval[0] < 21 and any("leaves what the data cover" in text for text in report.warnings)
+    assert report.interval[0] < 21 and "outside_data" in codes(report)
 
 
 def test_a_coordinate_that_saturates_in_the_log_does_so_in_the_model():

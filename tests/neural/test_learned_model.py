@@ -23,6 +23,7 @@ from gbe_agents.d3rlpy import ModelEvaluator
 from gbe_agents.neural.model import fitting
 from gbe_gym import Transitions, logs
 from tests.linear_system import GAINS, NOISE, POLICIES, A, B, exact, system_log
+from tests.support import codes
 
 SAMPLE = Path(__file__).parents[1] / "data" / "model-v1"
 METHOD, GOOD = ModelBased(updates=200, width=32), POLICIES["good"]
@@ -53,7 +54,7 @@ def test_one_network_that_runs_away_widens_the_interval_and_does_not_carry_off_t
 
 def test_other_data_get_a_note_and_other_spaces_an_error():
     data = system_log(seed=1)
-    assert "not those that the model was fitted on" in evaluate(data, target=GOOD, gamma=0.5, method=model()).notes[0]
+    assert "other_data" in codes(evaluate(data, target=GOOD, gamma=0.5, method=model()), "note")
     narrow = replace(data, observations=data.observations[:, :1], next_observations=data.next_observations[:, :1])
     with pytest.raises(ValueError, match=r"fitted on observations of shape \[2\], but these data have .* \[1\]"):
         evaluate(narrow, target=lambda x: x, gamma=0.5, method=model())
@@ -73,7 +74,7 @@ def test_a_saved_model_gives_the_same_numbers_in_a_new_process(tmp_path):
 def test_a_file_of_version_1_opens_and_answers_as_it_did():
     report = evaluate(SAMPLE / "log.npz", target=GOOD, gamma=0.5, method=LearnedModel.load(SAMPLE / "model.gbem"))
     assert report.value == pytest.approx(json.loads((SAMPLE / "expected.json").read_text())["value"], rel=0.02)
-    assert not any("not those" in note for note in report.notes)
+    assert "other_data" not in codes(report, "note")
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
@@ -163,5 +164,5 @@ def test_the_model_reads_history_under_a_delay_and_not_without_one():
         state, waiting = 0.8 * state + waiting, 0.6 - 0.4 * state
         truth += state
     assert report.value == pytest.approx(truth, rel=0.05)
-    assert "the model reads them" in report.notes[0] and "not needed" in repr(model())
-    assert "the system itself has a delay" in report.warnings[-1]
+    assert "history_added" in codes(report, "note") and "not needed" in repr(model())
+    assert "out_of_step" in codes(report)

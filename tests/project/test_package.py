@@ -12,8 +12,29 @@ from hatchling.builders.wheel import WheelBuilder
 from scripts import manual
 
 ROOT = Path(__file__).parents[2]
-TOP = ["seam", "theory", "verification", "choice", "evaluation", "callbacks", "agent", "sb3", "d3rlpy", "cli"]
-LAYERS = [["traces"], ["core"], ["checks"], ["reports"], ["inputs"], ["linear", "bandit", "neural"], *zip(TOP)]
+TOP = [
+    "seam",
+    "theory",
+    "behavior",
+    "verification",
+    "choice",
+    "evaluation",
+    "callbacks",
+    "agent",
+    "sb3",
+    "d3rlpy",
+    "cli",
+]
+LAYERS = [
+    ["traces"],
+    ["inference"],
+    ["core"],
+    ["checks"],
+    ["reports"],
+    ["inputs"],
+    ["linear", "bandit", "neural"],
+    *zip(TOP),
+]
 GYM_LAYERS = [["data"], ["policies", "features"], ["problem"], ["collection"], ["envs", "logs"]]
 NETWORKS = {"torch", "stable_baselines3"}
 WITHOUT_EXTRAS = """

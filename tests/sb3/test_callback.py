@@ -12,7 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
-from gbe_agents import evaluate
+from gbe_agents import GBEAgent
 from gbe_agents.cli import main
 from gbe_agents.sb3 import OffPolicyEvalCallback, SB3Policy, hidden_features
 from gbe_gym import collect
@@ -158,7 +158,7 @@ def test_a_saved_model_as_the_target(name, tmp_path, capsys):
     line = f"evaluate CartPole-v1 --steps 1000 --gamma 0.5 --behavior uniform --json --target {tmp_path}/model.zip"
     assert main(line.split()) == 0
     assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(
-        evaluate(data, gamma=0.5, target=SB3Policy(model)).value, rel=1e-4
+        GBEAgent(gamma=0.5, target=SB3Policy(model), seed=0).update(data).report().value, rel=1e-4
     )
 
 

@@ -2,34 +2,35 @@
 
 import numpy as np
 
-from gbe_agents.core.estimate import ALIGNED, Check
+from gbe_agents.inference.evidence import ALIGNED, Verdict
 from gbe_gym.data.alignment import Misalignment, misalignments
 from gbe_gym.data.episodes import boundaries
 from gbe_gym.data.transitions import Transitions
 
 
-def check_alignment(head: Transitions) -> Check:
+def check_alignment(head: Transitions) -> Verdict:
     goes_on = np.append(~boundaries(head, None).cuts[1:], False)
     found = misalignments(head.observations, head.actions, head.rewards, goes_on)
     if found is None:
-        return Check(ALIGNED, "untested", "Too few rows have a row on either side in their episode.")
+        return Verdict.untested(ALIGNED, "Too few rows have a row on either side in their episode.")
     if doubts := [
         _doubt(one, head.source.given_columns or {}) for one in found if one.field not in head.source.aligned
     ]:
-        return Check(ALIGNED, "failed", " ".join(doubts))
+        messages, cures = zip(*doubts, strict=True)
+        return Verdict.failed(ALIGNED, "out_of_step", " ".join(messages), " ".join(cures))
     if found:
-        return Check(ALIGNED, "passed", f"The rows are as you gave them, so this is a real delay: {found[0].evidence}.")
-    return Check(ALIGNED, "passed", "No neighbouring row's step explains the rewards or the actions far better.")
+        return Verdict.passed(ALIGNED, f"The rows are as you gave them, so this is a real delay: {found[0].evidence}.")
+    return Verdict.passed(ALIGNED, "No neighbouring row's step explains the rewards or the actions far better.")
 
 
-def _doubt(found: Misalignment, given_columns: dict[str, str]) -> str:
+def _doubt(found: Misalignment, given_columns: dict[str, str]) -> tuple[str, str]:
+    """The message and the cure."""
     field, name = found.field, given_columns.get(found.field, "")
     is_like_a_delay = (field, found.lag) in (("rewards", 1), ("actions", -1))
     cause = "the system itself has a delay" if is_like_a_delay else "something hidden links the steps"
     moved = f"{name}[t{found.lag:+}]"
     return (
-        f"The {field} may be logged one row {'late' if found.lag > 0 else 'early'}: {found.evidence}. If the log is "
-        f"out of step, pass --column '{field}={moved}', or columns={{'{field}': '{moved}'}}. "
-        f"If {cause}, the rows are "
-        f"right: say so with '{name}[t]' there."
+        f"The {field} may be logged one row {'late' if found.lag > 0 else 'early'}: {found.evidence}.",
+        f"If the log is out of step, pass --column '{field}={moved}', or columns={{'{field}': '{moved}'}}. "
+        f"If {cause}, the rows are right: say so with '{name}[t]' there.",
     )

@@ -3,41 +3,26 @@
 import numpy as np
 
 from gbe_gym.data import batches
+from gbe_gym.data.regression import cells_of
 from gbe_gym.data.transitions import Transitions
 
 LEAST_CHANCE = 1e-5  # of a finding as strong by chance alone
 LEAST_SHARE = 0.002  # of an outcome's variance
 FEWEST_IN_GROUP = 8
-MOST_DENSE = 2**18  # codes up to this are counted without sorting
-
-
-def codes_of(values: np.ndarray) -> np.ndarray:
-    """A number from 0 up for each distinct row."""
-    codes = np.zeros(len(values), np.int64)
-    for column in batches.as_matrix(values).T:
-        codes = combined(codes, _ranks(column))
-    return codes
 
 
 def combined(codes: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return _ranks(codes * (others.max() + 1) + others) if codes.any() else others
+    return cells_of(codes * (others.max() + 1) + others) if codes.any() else others
 
 
-def _ranks(column: np.ndarray) -> np.ndarray:
-    offsets = (column - column.min()).astype(np.int64)
-    if not 0 <= offsets.max() < MOST_DENSE or (offsets != column - column.min()).any():
-        return np.unique(column, return_inverse=True)[1]
-    present = np.zeros(offsets.max() + 1, bool)
-    present[offsets] = True
-    ranks = np.empty(len(present), np.int64)
-    ranks[present] = np.arange(np.count_nonzero(present))
-    return ranks[offsets]
-
-
-def outcomes_of(data: Transitions) -> dict[str, np.ndarray]:
+def outcomes_of(data: Transitions, cells: np.ndarray) -> dict[str, np.ndarray]:
     """The next observation counts by a random number for each, so a change in its chances moves their mean."""
-    following = codes_of(batches.flatten(data.next_observations))
+    following = cells_of(batches.flatten(data.next_observations))
     scores = np.random.default_rng(0).standard_normal(following.max() + 1)[following]
+    if data.broken_off is not None:  # a stand-in is no evidence, so it gets its cell's mean
+        known = ~(data.broken_off | data.terminated)
+        means = np.bincount(cells, scores * known) / np.maximum(np.bincount(cells, known), 1)
+        scores = np.where(known, scores, means[cells])
     return {
         "the reward": data.rewards,
         "the ending": data.terminated.astype(np.float64),
@@ -48,14 +33,14 @@ def outcomes_of(data: Transitions) -> dict[str, np.ndarray]:
 class CellTest:
     """An analysis of variance within each cell of an observation, an action and the clues that are included."""
 
-    def __init__(self, data: Transitions, with_actions: bool = True) -> None:
-        self.cells = codes_of(batches.flatten(data.observations))
-        if with_actions:
-            self.include(data.actions)
-        self.outcomes = {name: values for name, values in outcomes_of(data).items() if np.ptp(values) > 0}
+    def __init__(self, data: Transitions) -> None:
+        self.cells = cells_of(batches.flatten(data.observations))
+        self.include(data.actions)
+        outcomes = outcomes_of(data, self.cells)
+        self.outcomes = {name: values for name, values in outcomes.items() if np.ptp(values) > 0}
 
     def include(self, clue: np.ndarray) -> None:
-        self.cells = combined(self.cells, codes_of(clue))
+        self.cells = combined(self.cells, cells_of(clue))
 
     def most_telling(self, clues: dict[str, np.ndarray]) -> tuple[str, str, float] | None:
         """The clue, the outcome that it explains, and the share of its variance; None if all could be chance."""
@@ -76,7 +61,7 @@ class CellTest:
                 spreads[outcome] = residuals, squares, np.bincount(self.cells, squares) / np.maximum(sizes - 1, 1)
         found: dict[str, dict[str, tuple[float, float]]] = {}
         for name, clue in clues.items():
-            groups = combined(self.cells, codes_of(clue))
+            groups = combined(self.cells, cells_of(clue))
             counts, cells = np.bincount(groups), np.zeros(groups.max() + 1, np.int64)
             cells[groups] = self.cells
             large = np.flatnonzero((counts >= FEWEST_IN_GROUP) & (sizes[cells] - counts >= FEWEST_IN_GROUP))

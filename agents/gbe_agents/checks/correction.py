@@ -15,16 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from gbe_agents.checks.positions import with_positions
 from gbe_agents.core.completion import completed
 from gbe_agents.core.dataset import Dataset, in_pieces
-from gbe_agents.core.estimate import Critic, CriticValues
 from gbe_agents.core.question import Question
+from gbe_agents.inference.evidence import Critic, CriticValues
+from gbe_agents.inference.groups import COUNT, by_group, with_positions
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import select
+from gbe_gym.data.transitions import select, weights_of
 
 BOUNDS = (1.0, 3.0, 10.0, 30.0, 100.0, math.inf)
-GROUPS = 32  # of episodes, for the jackknife
 MOST_STEPS = 1000  # beyond these the critic stands uncorrected
 ROWS_AT_ONCE, NUMBERS_AT_ONCE = 2**15, 2**22
 LARGEST_WEIGHT = 1e100
@@ -37,18 +36,21 @@ class Corrections(NamedTuple):
         amounts: Shape (bounds,).
         covariance: Of their noise, from the weights and the TD errors' pooled variance, shape (bounds, bounds). The
             sample's own spread is far too small where a few episodes carry the weight.
-        deviations: By jackknife, of the critic's value (row 0) and of each corrected one, shape (1 + bounds, groups).
+        contributions: By jackknife, to the critic's value (row 0) and to each corrected one, shape (1 + bounds,
+            groups).
         effective_episodes: How many episodes each bound's weights amount to.
-        sampling: Weighted per-decision importance sampling, which needs no critic.
+        effective_returns: The same for the weights at the episodes' ends, under no bound.
+        sampling: The forms of importance sampling, by name. The critic only completes episodes that were cut off.
         unfinished: The mean discount that was left where the episodes were cut off before the question's end.
     """
 
     critic: float
     amounts: np.ndarray
     covariance: np.ndarray
-    deviations: np.ndarray
+    contributions: np.ndarray
     effective_episodes: np.ndarray
-    sampling: float
+    effective_returns: float
+    sampling: dict[str, float]
     unfinished: float
     episodes: int
 
@@ -56,14 +58,16 @@ class Corrections(NamedTuple):
 class _Rows(NamedTuple):
     steps: np.ndarray
     groups: np.ndarray
+    sizes: np.ndarray  # the weight of each row's episode
     ratios: np.ndarray
     errors: np.ndarray
     rewards: np.ndarray
     discounts: np.ndarray
+    following: np.ndarray
 
 
 class _Sums(NamedTuple):
-    """Each has the step on its first axis."""
+    """Each has the step on its first axis. Weights include those of the episodes themselves."""
 
     weights: np.ndarray  # by group and bound, of the episodes that take this step
     ended: np.ndarray  # the same, of those whose last step was the one before
@@ -71,104 +75,124 @@ class _Sums(NamedTuple):
     products: np.ndarray  # by two bounds, of their z
     squares: np.ndarray  # of rho delta, discounted
     counts: np.ndarray
-    rewards: np.ndarray  # of w R, discounted, under no bound
+    sizes: np.ndarray  # of the episodes' own weights, squared
+    rewards: np.ndarray  # of w R, discounted, under no bound; and where an episode is cut off, of what would follow
 
 
 class _Episode(NamedTuple):
-    """The one under way. The arrays change in place, and each but the first holds one number."""
+    """The one under way. The arrays change in place."""
 
-    weights: np.ndarray
-    discount: np.ndarray
-    group: np.ndarray
-    length: np.ndarray
-    unfinished: np.ndarray  # summed over all episodes so far
+    weights: np.ndarray  # by bound
+    place: np.ndarray  # its group, and its length
+    numbers: np.ndarray  # at the places below
+
+
+# The last three are summed over all episodes so far.
+DISCOUNT, SIZE, RETURN, FOLLOWING, UNFINISHED, WEIGHTED_RETURNS, SQUARED_WEIGHTS = range(7)
 
 
 def corrections(data: Dataset, question: Question, critic: Critic | None) -> Corrections | None:
     """One pass in constant memory, for a question about one target. None if no episode starts in the data."""
-    last, count = min(question.horizon or MOST_STEPS, MOST_STEPS), len(BOUNDS)
-    by_group, by_step = np.zeros((3, last + 1, GROUPS, count)), np.zeros((3, last + 1))
-    sums = _Sums(*by_group, np.zeros((last + 1, count, count)), *by_step)  # type: ignore[call-arg]
-    episode = _Episode(np.zeros(count), np.zeros(1), np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros(1))
-    starts, start_values, horizon = np.zeros(GROUPS), np.zeros(GROUPS), question.horizon or -1
+    last, count = min(question.horizon or MOST_STEPS, MOST_STEPS, data.longest), len(BOUNDS)
+    in_groups, by_step = np.zeros((3, last + 1, COUNT, count)), np.zeros((4, last + 1))
+    sums = _Sums(*in_groups, np.zeros((last + 1, count, count)), *by_step)  # type: ignore[call-arg]
+    episode = _Episode(np.zeros(count), np.zeros(2, np.int64), np.zeros(7))
+    starts, start_values, horizon = np.zeros(COUNT), np.zeros(COUNT), question.horizon or -1
     size = min(ROWS_AT_ONCE, NUMBERS_AT_ONCE // batches.flatten(data.first[:1].observations).size + 1)
-    for chunk, (_, steps, episodes) in with_positions(in_pieces(data, size)):
-        counted = np.flatnonzero((steps >= 0) & (steps < last))
+    for chunk, positions in with_positions(in_pieces(data, size)):
+        counted = np.flatnonzero((positions.steps >= 0) & (positions.steps < last))
         if not len(counted):
             continue
         if len(counted) < len(chunk):
-            chunk, steps, episodes = select(chunk, counted), steps[counted], episodes[counted]
-        chunk, zeros, groups = completed(chunk, question), np.zeros(len(chunk)), episodes % GROUPS
-        values = CriticValues(zeros, zeros, zeros) if critic is None else critic(chunk, steps, episodes)
-        discounts = chunk.discounts * ~chunk.terminated
+            chunk, positions = select(chunk, counted), positions.at(counted)
+        chunk, zeros, steps = completed(chunk, question), np.zeros(len(chunk)), positions.steps
+        values = CriticValues(zeros, zeros, zeros) if critic is None else critic(chunk, positions)
+        discounts, sizes = chunk.discounts * ~chunk.terminated, weights_of(chunk)
         errors = chunk.rewards + discounts * values.following - values.taken
-        ratios = np.asarray(chunk.target_probs) / chunk.behavior_probs
-        _add(_Rows(steps, groups, ratios, errors, chunk.rewards, discounts), np.array(BOUNDS), horizon, episode, sums)
-        starts += np.bincount(groups[steps == 0], minlength=GROUPS)
-        start_values += np.bincount(groups[steps == 0], values.state[steps == 0], GROUPS)
+        ratios, groups = (
+            np.asarray(chunk.target_probs) / chunk.behavior_probs,
+            data.grouping.of_starts(chunk, positions),
+        )
+        rows = _Rows(steps, groups, sizes, ratios, errors, chunk.rewards, discounts, values.following.astype(float))
+        _add(rows, np.array(BOUNDS), horizon, episode, sums)
+        starts += by_group(groups[steps == 0], sizes[steps == 0])
+        start_values += by_group(groups[steps == 0], (sizes * values.state)[steps == 0])
     if not starts.any():
         return None
     _close(episode, horizon, sums)
-    reached = np.count_nonzero(sums.counts)
-    return _summed_up(_Sums(*(part[:reached] for part in sums)), starts, start_values, float(episode.unfinished[0]))
+    return _summed_up(sums, starts, start_values, episode.numbers)
 
 
 @njit(cache=True)
 def _add(rows: _Rows, bounds: np.ndarray, horizon: int, episode: _Episode, sums: _Sums) -> None:
-    weights, traces = episode.weights, np.empty(len(bounds))
+    weights, own, traces = episode.weights, episode.numbers, np.empty(len(bounds))
     for row in range(len(rows.steps)):
-        step, group, ratio = rows.steps[row], rows.groups[row], rows.ratios[row]
+        step, group, ratio, size = rows.steps[row], rows.groups[row], rows.ratios[row], rows.sizes[row]
         if step == 0:
             _close(episode, horizon, sums)
             weights[:] = 1.0
-            episode.discount[0], episode.group[0] = 1.0, group
-        error = episode.discount[0] * rows.errors[row]
+            own[DISCOUNT], own[SIZE], own[RETURN], episode.place[0] = 1.0, size, 0.0, group
+        error = own[DISCOUNT] * rows.errors[row]
         for k in range(len(bounds)):
-            traces[k] = min(weights[k], bounds[k], LARGEST_WEIGHT)
-            weights[k] = traces[k] * ratio
-            sums.weights[step, group, k] += weights[k]
-            sums.errors[step, group, k] += weights[k] * error
+            trace = min(weights[k], bounds[k], LARGEST_WEIGHT)
+            traces[k], weights[k] = size * trace, trace * ratio
+            sums.weights[step, group, k] += size * weights[k]
+            sums.errors[step, group, k] += size * weights[k] * error
             for other in range(k + 1):
                 sums.products[step, k, other] += traces[k] * traces[other]
         sums.squares[step] += (ratio * error) ** 2
         sums.counts[step] += 1
-        sums.rewards[step] += weights[-1] * episode.discount[0] * rows.rewards[row]
-        episode.discount[0] *= rows.discounts[row]
-        episode.length[0] = step + 1
+        sums.sizes[step] += size**2
+        sums.rewards[step] += size * weights[-1] * own[DISCOUNT] * rows.rewards[row]
+        own[RETURN] += own[DISCOUNT] * rows.rewards[row]
+        own[DISCOUNT] *= rows.discounts[row]
+        own[FOLLOWING], episode.place[1] = rows.following[row], step + 1
 
 
 @njit(cache=True)
 def _close(episode: _Episode, horizon: int, sums: _Sums) -> None:
+    (group, length), own = episode.place, episode.numbers
     for k in range(len(episode.weights)):
-        sums.ended[episode.length[0], episode.group[0], k] += episode.weights[k]
-    if episode.length[0] != horizon:
-        episode.unfinished[0] += episode.discount[0]
+        sums.ended[length, group, k] += own[SIZE] * episode.weights[k]
+    left = own[DISCOUNT] if length != horizon else 0.0
+    own[SQUARED_WEIGHTS] += (own[SIZE] * episode.weights[-1]) ** 2
+    own[UNFINISHED] += own[SIZE] * left
+    own[WEIGHTED_RETURNS] += own[SIZE] * episode.weights[-1] * (own[RETURN] + left * own[FOLLOWING])
+    sums.rewards[max(length - 1, 0)] += own[SIZE] * episode.weights[-1] * left * own[FOLLOWING]
 
 
-def _summed_up(sums: _Sums, starts: np.ndarray, start_values: np.ndarray, unfinished: float) -> Corrections:
-    weights, episodes = sums.weights + sums.ended.cumsum(axis=0), starts.sum()
+def _summed_up(sums: _Sums, starts: np.ndarray, start_values: np.ndarray, numbers: np.ndarray) -> Corrections:
+    last_weights = sums.ended[..., -1].sum()
+    sums = _Sums(*(part[: np.count_nonzero(sums.counts)] for part in sums))
+    weights, total, episodes = sums.weights + sums.ended.cumsum(axis=0), starts.sum(), int(sums.counts[0])
     totals, errors = weights.sum(axis=1), sums.errors.sum(axis=1)
     inverse, variances = _over(np.ones_like(totals), totals), sums.squares / sums.counts
     products = sums.products + np.tril(sums.products, -1).transpose(0, 2, 1)
     covariance = np.einsum("t,tk,tl,tkl->kl", variances, inverse, inverse, products)
     # Where every weight has vanished the log says nothing of a step, which counts as one episode's noise.
     covariance += np.diag((variances * sums.counts / episodes) @ (totals == 0))
-    critic, amounts = start_values.sum() / episodes, (errors * inverse).sum(axis=0)
-    without_group = _over(sums.errors.sum(axis=1, keepdims=True) - sums.errors, totals[:, None] - weights).sum(axis=0)
-    critics = _over(start_values.sum() - start_values, episodes - starts)
-    values = np.vstack([critics, critics + without_group.T])
-    deviations = (values - values.mean(axis=1, keepdims=True)) * math.sqrt(1 - 1 / GROUPS)
-    unweighted = variances @ sums.counts / episodes**2  # the variance if every trace were 1
+    critic, amounts = start_values.sum() / total, (errors * inverse).sum(axis=0)
+    without_group = _over(errors[:, None] - sums.errors, totals[:, None] - weights).sum(axis=0)
+    critics = _over(start_values.sum() - start_values, total - starts)
+    values, used = np.vstack([critics, critics + without_group.T]), starts > 0
+    contributions = (values[:, used].mean(axis=1, keepdims=True) - values) * used * math.sqrt(1 - 1 / used.sum())
+    unweighted = variances @ sums.sizes / total**2  # the variance if every trace were 1
     effective = episodes * np.minimum(_over(np.full(len(BOUNDS), unweighted), np.diag(covariance)), 1)
+    sampling = {
+        "per_decision_is": sums.rewards.sum() / total,
+        "weighted_is": numbers[WEIGHTED_RETURNS] / (last_weights or math.inf),
+        "weighted_per_decision_is": sums.rewards @ inverse[:, -1],
+    }
     return Corrections(
         critic=float(critic),
         amounts=amounts,
         covariance=covariance,
-        deviations=deviations,
+        contributions=contributions,
         effective_episodes=effective if unweighted else np.full(len(BOUNDS), episodes),
-        sampling=float(sums.rewards @ inverse[:, -1]),
-        unfinished=unfinished / episodes,
-        episodes=int(episodes),
+        effective_returns=float(last_weights**2 / (numbers[SQUARED_WEIGHTS] or 1)),
+        sampling={name: float(value) for name, value in sampling.items()},
+        unfinished=float(numbers[UNFINISHED] / total),
+        episodes=episodes,
     )
 
 

@@ -3,15 +3,16 @@
 It needs no probabilities. Discrete observations are compared cell by cell, and vectors by regression.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gbe_agents.checks.cells import CellTest
 from gbe_agents.checks.history import CLUES, History
-from gbe_agents.checks.positions import with_positions
 from gbe_agents.checks.regression import RegressionTest
-from gbe_agents.core.estimate import WHOLE_STATE, Check
+from gbe_agents.inference.evidence import WHOLE_STATE, Check
+from gbe_agents.inference.groups import positions_of
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, is_discrete
 from gbe_gym.features.defaults import catalogue_of, look_like_images
@@ -42,7 +43,7 @@ class HiddenState(NamedTuple):
 
 def find_hidden_state(head: Transitions, table: bool) -> HiddenState | None:
     """Adds the most telling clue, and looks again."""
-    ((_, positions),) = with_positions([head])
+    positions = positions_of(head)
     history = History(head, table)
     remaining = {clue: history.before(head, positions.ages, clue) for clue in CLUES}
     test = CellTest(head) if table else RegressionTest(head)
@@ -60,7 +61,7 @@ class HiddenStateTest:
     """The test on a log's first rows. `found` is None if it passed, or could not be made."""
 
     def __init__(self, head: Transitions) -> None:
-        self.is_table = False
+        self.head, self.is_table = head, False
         self.found: HiddenState | None = None
         if look_like_images(batches.shapes(head.observations)):
             self.check = Check(WHOLE_STATE, "untested", "The observations are images.")
@@ -72,3 +73,18 @@ class HiddenStateTest:
             self.check = Check(WHOLE_STATE, "passed", "The recent past tells no more of a step than the observation.")
             if self.found is not None:
                 self.check = Check(WHOLE_STATE, "failed", self.found.evidence)
+
+    @cached_property
+    def behavior_sees_more(self) -> bool:
+        """Whether an action's logged probability varies within a state of the table, even with the clues in it.
+
+        The past then tells of what the behavior saw, and would tell nothing of it under the target.
+        """
+        head, probs = self.head, self.head.behavior_probs
+        if self.found is None or probs is None or not self.is_table:
+            return False
+        test, ages = CellTest(head), positions_of(head).ages
+        for clue in self.found.clues:
+            test.include(self.found.history.before(head, ages, clue))
+        means = np.bincount(test.cells, probs) / np.bincount(test.cells)
+        return bool(np.abs(probs - means[test.cells]).mean() > 0.01)

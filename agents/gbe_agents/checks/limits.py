@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from gbe_agents.core.estimate import Interval
+from gbe_agents.inference.intervals import Interval
 from gbe_gym.data.transitions import Transitions
 
 LARGEST = float(np.finfo(float).max)
@@ -42,6 +42,17 @@ class Limits:
             for onward, last in ((self.min_onward, self.min_reward), (self.max_onward, self.max_reward)):
                 totals.append((onward * steps if onward else 0.0) + left * last)
         return min(totals), max(totals)
+
+    def believable(self, low: float, high: float, horizon: int | None) -> Interval:
+        """What is possible; but that may have no end, so no further from some estimated values than their own size."""
+        reach = max(-low, high, -self.min_reward, self.max_reward)
+        least, most = np.clip([low - reach, high + reach], *self.possible(horizon)).tolist()
+        return least, most
+
+    @property
+    def least_size(self) -> float:
+        """Of the values, where gains and losses cancel: a value near 0 is then no small one."""
+        return max(min(-self.min_reward, self.max_reward), 0) / 4
 
 
 @njit(cache=True, fastmath=True)

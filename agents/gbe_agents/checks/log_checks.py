@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gbe_agents.inference.findings import Finding, from_text, warning
 from gbe_agents.traces.steps import Steps
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.transitions import Transitions, are_broken_off
 
-SAME_LENGTH = "terminated is true after exactly"
+SAME_LENGTH = "same_length"
 LONG_EPISODE = 10
 ENOUGH_TIES = 3
 FEWEST_CLOCKED, MOST_CLOCKED = 3, 100  # episodes
@@ -27,7 +28,8 @@ class EpisodeProgress:
 
 @dataclass
 class LogChecks:
-    """`counts` of suspicious rows by kind, the `places` of the first ones, and ready-made `findings`."""
+    """`counts` of suspicious rows by kind, the `places` of the first ones, and in `findings` the words on an action
+    never taken."""
 
     counts: dict[str, int] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
@@ -47,7 +49,7 @@ class LogChecks:
             self._look_for_a_clock(data, ends[lengths == max(self.lengths)])
 
         self._count("broken", np.flatnonzero(~marks.joined & ~marks.starts), steps)
-        timeouts = np.flatnonzero(data.truncated & ~data.terminated)
+        timeouts = np.flatnonzero(data.truncated & ~data.terminated & ~are_broken_off(data))
         self._count("truncated", np.flatnonzero(data.truncated), steps)
         inner = timeouts[timeouts < len(data) - 1]
         if progress.truncated_at:
@@ -75,9 +77,9 @@ class LogChecks:
         self.places = other.places | self.places
         self.findings = other.findings | self.findings
 
-    def warnings(self, mean_ratio: float | None, discount: float, horizon: int | None) -> list[str]:
+    def warnings(self, mean_ratio: float | None, discount: float, horizon: int | None) -> list[Finding]:
         """`discount` is the largest one."""
-        count, found = self.counts.get, list(self.findings.values())
+        count, found = self.counts.get, [from_text("action_never_taken", text, True) for text in self.findings.values()]
         longest = max(self.lengths, default=0)
         ties = self.lengths.get(longest, 0)
         usual = (sum(self.lengths.values()) - ties) / max(longest // 10, 1)  # for one length, just below
@@ -85,21 +87,32 @@ class LogChecks:
         matters = discount**longest > LEAST_WEIGHT_BEYOND and not shows_time and longest < (horizon or math.inf)
         if longest >= LONG_EPISODE and ties >= ENOUGH_TIES + 5 * usual and not count("truncated") and matters:
             found.append(
-                f"{self.places['longest']}: {SAME_LENGTH} {longest} steps, as in "
-                f"{ties - 1} other episodes, and none runs longer. If that is a time limit, record it as "
-                f"truncated. If the task really ends there, pass horizon={longest}, or add the time to the observation."
+                warning(
+                    SAME_LENGTH,
+                    f"{self.places['longest']}: terminated is true after exactly {longest} steps, as in "
+                    f"{ties - 1} other episodes, and none runs longer.",
+                    "If that is a time limit, record it as truncated. If the task really ends there, pass "
+                    f"horizon={longest}, or add the time to the observation.",
+                )
             )
         if count("restarted", 0) >= (1 if count("continuous") else ENOUGH_TIES) and not count("apart"):
             found.append(
-                f"{self.places['restarted']}: next_observations holds the first observation of the following "
-                "episode, as on every truncated row. Log the episode's own last observation there "
-                '(info["final_obs"] or info["terminal_observation"]), or clear truncated if there was no reset.'
+                warning(
+                    "reset_as_next_observation",
+                    f"{self.places['restarted']}: next_observations holds the first observation of the following "
+                    "episode, as on every truncated row.",
+                    'Log the episode\'s own last observation there (info["final_obs"] or '
+                    'info["terminal_observation"]), or clear truncated if there was no reset.',
+                )
             )
         if mean_ratio is not None and mean_ratio < 1 - 1e-6 and not count("random"):
             found.append(
-                f"{self.places['first']}: behavior_probs is 1 here and on every row, so the data say nothing "
-                "of the target's other actions. Log the behavior's real probabilities, or remove the column "
-                "and pass the target policy."
+                warning(
+                    "behavior_not_random",
+                    f"{self.places['first']}: behavior_probs is 1 here and on every row, so the data say nothing "
+                    "of the target's other actions.",
+                    "Log the behavior's real probabilities, or remove the column and pass the target policy.",
+                )
             )
         return found
 

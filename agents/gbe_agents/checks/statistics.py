@@ -10,6 +10,7 @@ from gbe_agents.checks.limits import Limits
 from gbe_agents.traces import rows
 from gbe_agents.traces.rows import FAST, add_row, by_layout
 from gbe_agents.traces.steps import Steps
+from gbe_gym.data.transitions import weights_of
 
 STARTS, VISITS, RATIOS, SLOPE = range(4)  # rows of `vectors`
 FINISHED, RETURN, PER_DECISION, WEIGHTED, WEIGHT, CORRECTION = range(6)  # entries of `episodes`
@@ -18,7 +19,7 @@ FINISHED, RETURN, PER_DECISION, WEIGHTED, WEIGHT, CORRECTION = range(6)  # entri
 class OpenEpisode(NamedTuple):
     """An episode under way. `steps` is 0 unless it has been followed from its start, and still counts."""
 
-    ratio: float = 0.0  # the product of its ratios
+    ratio: float = 0.0  # the product of its ratios, and its weight
     discount: float = 0.0
     plain_return: float = 0.0
     weighted_return: float = 0.0
@@ -33,6 +34,7 @@ class _Columns(NamedTuple):
     starts: np.ndarray
     cuts: np.ndarray
     ended: np.ndarray
+    sizes: np.ndarray  # the weight of each row's episode
 
 
 @dataclass
@@ -57,6 +59,10 @@ class EpisodeStatistics:
         """Whether anything brings a sum of rewards without a horizon to an end."""
         return bool(self.terminations or self.limits.min_discount < 1)
 
+    @property
+    def mean_ratio(self) -> float | None:
+        return self.ratio_sum / self.with_ratios if self.with_ratios else None
+
     def add(
         self, steps: Steps, episode: OpenEpisode, detailed: bool, horizon: int | None
     ) -> tuple[np.ndarray, OpenEpisode]:
@@ -67,7 +73,9 @@ class EpisodeStatistics:
         data, marks = steps.data, steps.boundaries
         ratios = np.zeros(len(steps)) if steps.ratios is None else steps.ratios
         vectors, ended = np.zeros_like(self.vectors), data.terminated | data.truncated
-        columns = _Columns(steps.following, ratios, steps.discounts, data.rewards, marks.starts, marks.cuts, ended)
+        columns = _Columns(
+            steps.following, ratios, steps.discounts, data.rewards, marks.starts, marks.cuts, ended, weights_of(data)
+        )
         episode = _follow(steps.table, steps.offset, columns, detailed, horizon or 0, episode, self.episodes, vectors)
         self.vectors += vectors
         self.steps += len(steps)
@@ -103,19 +111,23 @@ class EpisodeStatistics:
         return {name: float(value) for name, value in found.items() if np.isfinite(value)}
 
 
-def _add_dense_rows(table: Any, offset: int, ratios: np.ndarray, detailed: bool, plain: Any, weighted: Any) -> None:
+def _add_dense_rows(
+    table: Any, offset: int, ratios: np.ndarray, sizes: np.ndarray, detailed: bool, plain: Any, weighted: Any
+) -> None:
     for t in range(len(ratios)):
-        add_row(table, offset + t, 1.0, plain)
+        add_row(table, offset + t, sizes[t], plain)
         if detailed:
-            add_row(table, offset + t, ratios[t], weighted)
+            add_row(table, offset + t, sizes[t] * ratios[t], weighted)
 
 
-def _add_sparse_rows(table: Any, offset: int, ratios: np.ndarray, detailed: bool, plain: Any, weighted: Any) -> None:
+def _add_sparse_rows(
+    table: Any, offset: int, ratios: np.ndarray, sizes: np.ndarray, detailed: bool, plain: Any, weighted: Any
+) -> None:
     edges = table.indptr[offset:]
     for t in range(len(ratios)):
-        ratio = ratios[t] * detailed
+        ratio, size = ratios[t] * detailed, sizes[t]
         for entry in range(edges[t], edges[t + 1]):
-            column, value = table.indices[entry], table.data[entry]
+            column, value = table.indices[entry], size * table.data[entry]
             plain[column] += value
             weighted[column] += ratio * value
 
@@ -127,16 +139,17 @@ _add_rows = by_layout(_add_dense_rows, _add_sparse_rows)
 def _follow(
     table: Any, offset: int, columns: Any, detailed: bool, horizon: int, episode: Any, sums: Any, vectors: Any
 ) -> OpenEpisode:
-    following, ratios, discounts, rewards, starts, cuts, ended = columns
+    following, ratios, discounts, rewards, starts, cuts, ended, sizes = columns
     weight, discount, plain, weighted, step = episode
     at_starts, visits, by_ratio, slope = vectors[STARTS], vectors[VISITS], vectors[RATIOS], vectors[SLOPE]
-    _add_rows(table, offset, ratios, detailed, visits, by_ratio)
+    _add_rows(table, offset, ratios, sizes, detailed, visits, by_ratio)
     for t in range(len(ratios)):
         if cuts[t]:
-            weight = discount = step = 1.0 if starts[t] else 0.0
+            discount = step = 1.0 if starts[t] else 0.0
+            weight = step * sizes[t]
             plain = weighted = 0.0
             if starts[t]:
-                add_row(table, offset + t, 1.0, at_starts)
+                add_row(table, offset + t, sizes[t], at_starts)
         weight *= ratios[t]
         plain += discount * rewards[t]
         both = weight * discount
@@ -149,8 +162,8 @@ def _follow(
             weight = weight if weight > 1e-150 else 0.0
         discount = discount * discounts[t] if discount > 1e-150 else 0.0
         if step and (ended[t] or step == horizon):
-            sums[FINISHED] += 1
-            sums[RETURN] += plain
+            sums[FINISHED] += sizes[t]
+            sums[RETURN] += sizes[t] * plain
             sums[PER_DECISION] += weighted
             sums[WEIGHTED] += weight * plain
             sums[WEIGHT] += weight

@@ -34,6 +34,7 @@ def evaluate(
     behavior: options.Behavior = None,
     features: options.Features = None,
     horizon: options.Horizon = None,
+    level: options.Level = 0.95,
     method: options.MethodName = None,
     model: options.Model = None,
     bound: options.Bound = None,
@@ -68,7 +69,7 @@ def evaluate(
             "seed": seed,
             "tensorboard_log": logdir,
         }
-        question: dict[str, Any] = {"start": start, "horizon": horizon, "device": device}
+        question: dict[str, Any] = {"start": start, "horizon": horizon, "level": level, "device": device}
         if len(sources) == 1 and not _is_log(sources[0]):
             _refuse("log files", column=column, ends=ends, actions=actions, workers=workers, scheduler=scheduler)
             with options.make_env(sources[0]) as env:
@@ -96,6 +97,7 @@ def _in_environment(
     if (
         (target is None or target.has_ratio)
         and question["horizon"] is None
+        and question["level"] == 0.95
         and isinstance(settings["method"], LinearMethod | None)
     ):
         agent = GBEAgent(env, behavior=behavior, **settings)

@@ -8,10 +8,12 @@ import numpy as np
 from gbe_agents.checks import data_warnings
 from gbe_agents.checks.alignment import check_alignment
 from gbe_agents.checks.hidden_state import TESTED_ROWS, HiddenStateTest
+from gbe_agents.checks.independence import check_independence
 from gbe_agents.checks.tally import Tally
 from gbe_agents.cli import options
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import ALIGNED, Check
+from gbe_agents.inference.evidence import Check, Verdict
+from gbe_agents.inference.findings import Finding
 from gbe_agents.reports.wording import table, wrapped
 from gbe_gym.data import batches, wild_values
 from gbe_gym.data.remarks import worded
@@ -25,13 +27,14 @@ def inspect(
     files: options.Files, column: options.Column = None, ends: options.Ends = None, as_json: options.Json = False
 ) -> None:
     """Show how a log is read: its columns, each guess with its evidence, and the checks. Run this first."""
+    from gbe_gym.logs.others import Others
     from gbe_gym.logs.reader import Log
 
-    log = Log(files, options.load_columns(column), ends)
+    log = Log(files, options.load_columns(column), ends, Others(spare=True))
     data, survey = Dataset(log), log.shards()[0].survey
     counts, doubts = _counted(data)
-    first, checks = data.first, _checks(data)
-    doubts += [check.evidence for check in checks if (check.assumption, check.outcome) == (ALIGNED, "failed")]
+    first, verdicts = data.first, _checks(data)
+    checks, failures = [one.check for one in verdicts], [one.failure for one in verdicts if one.failure]
     words = first.source.action_labels
     found = {
         "columns": survey.taken,
@@ -42,12 +45,12 @@ def inspect(
         **counts,
         "checks": [check._asdict() for check in checks],
         "notes": worded((remark for remark in data.remarks if remark.kind != "unused"), doubts=False),
-        "warnings": worded(data.remarks, doubts=True) + doubts,
+        "warnings": worded(data.remarks, doubts=True) + [finding.text for finding in doubts + failures],
     }
     print(json.dumps(found) if as_json else _shown(found))
 
 
-def _counted(data: Dataset) -> tuple[dict[str, Any], list[str]]:
+def _counted(data: Dataset) -> tuple[dict[str, Any], list[Finding]]:
     tally, limits = Tally(), 0
     for chunk in data:
         tally.add(chunk, np.ones(len(chunk)))
@@ -58,13 +61,13 @@ def _counted(data: Dataset) -> tuple[dict[str, Any], list[str]]:
     return counts | {"mean_return": statistics.baselines().get("behavior")}, doubts
 
 
-def _checks(data: Dataset) -> list[Check]:
+def _checks(data: Dataset) -> list[Verdict]:
     head = data.first_rows(TESTED_ROWS)
     wild = worded((remark for remark in data.remarks if remark.kind.startswith(wild_values.KIND)), doubts=True)
     values = Check(PLAUSIBLE, "passed", "No observation or reward lies far from the rest, or looks like a code.")
     if wild:
         values = Check(PLAUSIBLE, "failed", " ".join(wild))
-    return [values, check_alignment(head), HiddenStateTest(head).check]
+    return [Verdict(values), check_alignment(head), Verdict(HiddenStateTest(head).check), check_independence(data)]
 
 
 def _shown(found: dict[str, Any]) -> str:
@@ -84,7 +87,7 @@ def _shown(found: dict[str, Any]) -> str:
     remarks = [f"Note: {note}" for note in found["notes"]] + [f"Warning: {text}" for text in found["warnings"]]
     lines = [table(rows), "Checks"]
     for check in found["checks"]:
-        is_warned = any(text in check["evidence"] for text in found["warnings"])
+        is_warned = check["outcome"] == "failed" and any(check["evidence"][:40] in text for text in found["warnings"])
         evidence = "See the warning below." if is_warned else check["evidence"]
         lines.append(wrapped(f"  {check['outcome']}: {check['assumption']}. {evidence}", indent=4))
     return "\n".join(lines + list(map(wrapped, remarks)))

@@ -48,6 +48,7 @@ Features = Annotated[str | None, typer.Option(help="module:name of a feature fun
 Seed = Annotated[int, typer.Option(min=0, help="For the environment, the actions and the default features.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 Horizon = Annotated[int | None, typer.Option(min=1, help="Report the return over an episode's first so many steps.")]
+Level = Annotated[float, typer.Option(help="Of every interval.")]
 MethodName = Annotated[str | None, typer.Option(help=f"{', '.join(METHODS)}. By default one is chosen.")]
 Bound = Annotated[float | None, typer.Option(min=0, help="A fixed bound, in place of the automatic one.")]
 Trace = Annotated[str | None, typer.Option(help="Any trace rule, as for compare --rule.")]

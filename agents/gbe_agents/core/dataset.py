@@ -8,15 +8,19 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from gbe_agents.inference.groups import Grouping, with_positions
 from gbe_gym.data import batches
 from gbe_gym.data.remarks import Remark
 from gbe_gym.data.transitions import Transitions, check_layout, columns, concatenate, unchecked
 from gbe_gym.data.wild_values import screened
 from gbe_gym.data.workers import Map
 
+MOST_HELD = 2**26  # bytes of a log that are kept after the first pass, so that it is parsed only once
 MOST_COPIED = 2**30  # bytes of a stream that are kept on disk for the checks
 HEAD_ROWS, HEAD_NUMBERS = 100_000, 2**22
 FORMS = "gbe_gym.Transitions or an iterable of them, a dict of arrays, a frame, a path, or a list of paths"
@@ -35,10 +39,14 @@ class Dataset:
     ) -> None:
         """With `screen`, wild values are looked for. The reader of a log file does that itself."""
         self._screen, self._chunks_seen = screen, 0
+        self._chunks: Iterable[Transitions]
         self._chunks = [chunks] if isinstance(chunks, Transitions) else chunks
         self.sharding, self.repeatable = sharding, not isinstance(self._chunks, Iterator)
+        self._may_hold = self.repeatable and not screen and not isinstance(chunks, _StreamCopy | _Mapped)
         self.remarks: list[Remark] = []
+        self.shared: dict[type, Any] = {}  # work on these data that several steps of an answer need, by its type
         self._copy: _StreamCopy | None = None
+        self._again: Dataset | None = None
         self._conversion: Callable[[Transitions], Transitions] | None = None
         self._rest = self._checked()
         self._ahead = list(itertools.islice(self._rest, 1))
@@ -51,6 +59,24 @@ class Dataset:
         chunks = itertools.chain(ahead, self._rest) if ahead else self._checked()
         return chunks if self._copy is None else self._copy.recording(chunks)
 
+    @property
+    def grouping(self) -> Grouping:
+        return self._sizes[0]
+
+    @property
+    def longest(self) -> int:
+        """The most rows that follow one another without a cut."""
+        return self._sizes[1]
+
+    @cached_property
+    def _sizes(self) -> tuple[Grouping, int]:
+        """By a pass of their own."""
+        steps = episodes = longest = 0
+        for chunk, positions in with_positions(in_pieces(self, 2**16)):
+            steps, episodes = steps + len(chunk), int(positions.episodes[-1]) + 1
+            longest = max(longest, int(positions.ages.max()) + 1)
+        return Grouping(steps, episodes), longest
+
     def keep_copy(self) -> None:
         """Before the pass over a stream: have `again` give its rows once more."""
         if not self.repeatable:
@@ -58,7 +84,10 @@ class Dataset:
 
     def again(self) -> "Dataset":
         """The same data for further passes; of a stream, as much as its copy holds."""
-        return self if self.repeatable or self._copy is None else Dataset(self._copy)
+        if self.repeatable or self._copy is None:
+            return self
+        self._again = self._again or Dataset(self._copy)
+        return self._again
 
     def mapped(self, change: Callable[[Iterable[Transitions]], Iterator[Transitions]]) -> "Dataset":
         """Other data, which `change` makes from a pass over these."""
@@ -100,7 +129,8 @@ class Dataset:
 
     def convert(self, conversion: Callable[[Transitions], Transitions]) -> None:
         """From now on, give each chunk as `conversion` returns it."""
-        self._conversion, self.sharding = conversion, None
+        earlier, self.sharding = self._conversion, None
+        self._conversion = conversion if earlier is None else lambda chunk: conversion(earlier(chunk))
         self._ahead, self.first = [conversion(chunk) for chunk in self._ahead], conversion(self.first)
 
     def restart(self) -> None:
@@ -108,14 +138,20 @@ class Dataset:
         self._ahead, self.remarks, self._chunks_seen = [], [], sys.maxsize
 
     def _checked(self) -> Iterator[Transitions]:
+        held, room = list[Transitions](), MOST_HELD if self._may_hold and not isinstance(self._chunks, list) else 0
         for number, chunk in enumerate(self._chunks):
             if not isinstance(chunk, Transitions):
                 raise TypeError(f"Expected {FORMS}; got {type(chunk).__name__}.")
             if number >= self._chunks_seen:
                 self._chunks_seen = number + 1
                 self.remarks += screened(chunk) if self._screen else chunk.source.remarks
+            if room > 0:
+                room -= sum(leaf.nbytes for leaf in batches.leaves(columns(chunk)))
+                held = [*held, chunk] if room > 0 else []
             if len(chunk):
                 yield chunk if self._conversion is None else self._conversion(chunk)
+        if held:
+            self._chunks = held
 
 
 class _StreamCopy:

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import Estimates
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
 
 
 class Method(ABC):
@@ -26,4 +26,5 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def _estimate(self, data: Dataset, question: Question) -> Estimates: ...
+    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
+        """For each target, by name."""

@@ -38,6 +38,7 @@ class Question:
     trace: Rule | None = None
     values: str = "state"
     start: Start = "episodes"
+    level: float = 0.95
     seed: int | None = 0
     behavior: Policy | None = None
     interest: float | StateFunction | None = None
@@ -51,6 +52,8 @@ class Question:
     def __post_init__(self) -> None:
         check_start(self.start)
         object.__setattr__(self, "horizon", checked_horizon(self.horizon))
+        if not (isinstance(self.level, numbers.Real) and 0.5 <= self.level < 1):
+            raise ValueError(f"level must be at least 0.5 and below 1, such as 0.95; got {self.level!r}.")
         if self.gamma is not None:
             checks.setting(self.gamma, "gamma", 0, 1, function=True)
         if self.interest is not None:

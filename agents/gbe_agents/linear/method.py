@@ -4,19 +4,19 @@ from abc import abstractmethod
 from dataclasses import replace
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import Estimates, Interval, unpaired_difference
 from gbe_agents.core.estimated_behavior import estimated_behavior
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
 from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS, is_table
 from gbe_agents.linear.stream.estimator import StreamingEstimator
 from gbe_agents.linear.stream.learner import LearnerSettings
-from gbe_agents.linear.stream.shards import sum_shards
+from gbe_agents.linear.stream.shards import sum_clusters, sum_shards
 from gbe_agents.linear.stream.solution import LinearSolution, Truth
 from gbe_agents.linear.stream.state import LearningState
 from gbe_agents.traces.rules import TreeBackup
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import is_discrete
+from gbe_gym.data.transitions import is_discrete, is_plain_sample
 from gbe_gym.features.defaults import catalogue_of, look_like_images, refitted
 
 NO_DENSITY = (
@@ -45,21 +45,17 @@ class LinearMethod(LearnerSettings, Method):
                 return policy.why_no_ratio()
         if first.behavior_probs is None and not is_discrete(first.actions):
             return NO_DENSITY.format(first.source.name or "The data")
+        if not self._sums_shards and not is_plain_sample(first):
+            return "A gradient method takes no clusters or weights. Leave out the method."
         if question.horizon is not None and not self._would_count(data, question):
             return NO_HORIZON
         return None
 
-    def _estimate(self, data: Dataset, question: Question) -> Estimates:
+    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
+        data.keep_copy()
         question = self._without_probabilities(data, question)
-        readings = {name: self._solved(data, question.about(name)).read(question.start) for name in question.targets}
-
-        def difference(one: str, other: str) -> Interval:
-            (first, noise), (second, other_noise) = readings[one], readings[other]
-            if noise is None or type(noise) is not type(other_noise):
-                return unpaired_difference(first, second)
-            return noise.difference(other_noise)
-
-        return Estimates({name: reading.estimate for name, reading in readings.items()}, difference)
+        solutions = ((name, self._solved(data, question.about(name))) for name in question.targets)
+        return {name: solution.read(question.start, data.again()) for name, solution in solutions}
 
     def _without_probabilities(self, data: Dataset, question: Question) -> Question:
         """A way round the behavior's probabilities, where the data have none."""
@@ -85,6 +81,8 @@ class LinearMethod(LearnerSettings, Method):
 
     def _learn(self, data: Dataset, question: Question) -> LearningState:
         estimator = StreamingEstimator(question, self)
+        if data.first.clusters is not None and not self._would_count(data, question):
+            return sum_clusters(estimator, data.whole())
         if data.sharding is not None and self._sums_shards:
             with data.sharding() as (shards, mapper):
                 data.restart()

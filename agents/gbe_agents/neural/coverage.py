@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from gbe_agents.core.estimate import COVERAGE, Check
+from gbe_agents.inference.evidence import COVERAGE, Verdict
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.session import Session, Stream
 
@@ -46,13 +46,13 @@ class Coverage:
         return torch.cat(nearest).clamp(min=0).sqrt().cpu().numpy()
 
 
-def check_coverage(outside: float, unlogged: float, where: str) -> Check:
+def check_coverage(outside: float, unlogged: float, where: str) -> Verdict:
     """`outside` is the share of `where` that lies away from the data, and `unlogged` that of actions never logged."""
     if unlogged > MOST_UNLOGGED:
-        warning = f"The target leaves what the data cover: {unlogged:.0%} of its actions never occur in the log."
-        return Check(COVERAGE, "failed", f"{warning} {CLOSER}")
+        message = f"The target leaves what the data cover: {unlogged:.0%} of its actions never occur in the log."
+        return Verdict.failed(COVERAGE, "outside_data", message, CLOSER)
     share = f"{outside:.0%} of {where} lies away from the logged states and actions"
     if outside > MOST_OUTSIDE:
-        warning = f"The target leaves what the data cover: {share}, where the networks can only guess."
-        return Check(COVERAGE, "failed", f"{warning} {CLOSER}")
-    return Check(COVERAGE, "passed", f"{share}.")
+        message = f"The target leaves what the data cover: {share}, where the networks can only guess."
+        return Verdict.failed(COVERAGE, "outside_data", message, CLOSER)
+    return Verdict.passed(COVERAGE, f"{share}.")

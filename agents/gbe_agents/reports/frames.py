@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from gbe_agents.core.estimate import Interval
-from gbe_agents.reports.contents import Contents
+from gbe_agents.inference.intervals import Interval
+from gbe_agents.reports.contents import Contents, Quantity
 
 COLUMNS = pl.Schema(
     {
@@ -22,8 +22,16 @@ COLUMNS = pl.Schema(
         "horizon": pl.Int64(),
         "seed": pl.Int64(),
         "version": pl.String(),
+        "level": pl.Float64(),
+        "codes": pl.String(),
+        **{f"{name}{end}": pl.Float64() for name in ("lift", "behavior") for end in ("", "_low", "_high")},
     }
 )
+
+
+def _cells(name: str, quantity: Quantity | None) -> dict[str, float | None]:
+    cells = (None,) * 3 if quantity is None else (quantity.value, *quantity.interval)
+    return dict(zip((name, f"{name}_low", f"{name}_high"), cells, strict=True))
 
 
 def frame_of(
@@ -33,7 +41,9 @@ def frame_of(
     rows = []
     for report in reports:
         low, high = report.interval or (None, None)
-        rows.append(vars(report) | {"low": low, "high": high, "warnings": " ".join(report.warnings)})
+        row = vars(report) | {"low": low, "high": high, "warnings": " ".join(report.warnings)}
+        row["codes"] = " ".join(finding.code for finding in report.findings if finding.severity == "warning")
+        rows.append(row | _cells("lift", report.lift) | _cells("behavior", report.behavior))
     frame = pl.DataFrame({column: [row[column] for row in rows] for column in COLUMNS}, COLUMNS)
     if names is None:
         return frame

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jinja2
 
-from gbe_agents.core.estimate import Interval
+from gbe_agents.inference.intervals import Interval
 from gbe_agents.reports import plots, wording
 from gbe_agents.reports.contents import Contents
 from gbe_gym.data.files import PathLike, replacing
@@ -39,7 +39,9 @@ def notebook_cell(reports: Reports, differences: Differences, failures: Mapping[
 def _rendered(reports: Reports, differences: Differences, failures: Mapping[str, str], whole: bool) -> str:
     best = next(iter(reports.values()))
     if len(reports) > 1:
-        images = [Image.of(plots.ranking_figure(reports), "Each candidate's value, with its 95% interval.")]
+        images = [
+            Image.of(plots.ranking_figure(reports), f"Each candidate's value, with its {best._percent} interval.")
+        ]
     else:
         images = [Image.of(plots.report_figure(best), "The estimate, beside other estimates from the same data.")]
     if whole and (replay := plots.replay_of(reports)) is not None:
@@ -52,7 +54,7 @@ def _rendered(reports: Reports, differences: Differences, failures: Mapping[str,
         best=best,
         differences=differences,
         failures=failures,
-        question=_question(best),
+        question=best._question,
         verdict=_verdict(reports, differences),
         warnings=wording.remarks_by_text({name: report.warnings for name, report in reports.items()}),
         notes=wording.remarks_by_text({name: report.notes for name, report in reports.items()}),
@@ -68,15 +70,6 @@ def _template() -> jinja2.Template:
     return jinja2.Template(
         text, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-
-
-def _question(report: Contents) -> str:
-    steps = "" if report.horizon is None else f" over {wording.counted(report.horizon, 'step')}"
-    discount = {None: "the discounts that came with the data or the question", 1.0: "no discount"}.get(
-        report.gamma, f"a discount of {report.gamma}"
-    )
-    start = {"episodes": "an episode's start", "visited": "the logged states", "given": "the given states"}
-    return f"The expected sum of rewards{steps} from {start[report.start]}, with {discount}."
 
 
 def _verdict(reports: Reports, differences: Differences) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from gbe_agents.core.estimate import Replay, Rung
+from gbe_agents.inference.evidence import Replay, Rung
 from gbe_agents.reports.contents import Contents
 from gbe_agents.reports.wording import BASELINE_NAMES, printable
 from gbe_gym.data.files import PathLike
@@ -48,7 +48,9 @@ def report_figure(report: Contents, replay: Replay | None = None) -> Picture:
     bottom, ceiling = min(*shown, report.value - reach) - reach / 4, max(*shown, report.value + reach) + reach / 4
     for axes in (ladder, others):
         if report.interval:
-            axes.axhspan(max(low, bottom), min(high, ceiling), color=BLUE, alpha=0.12, label="95% interval")
+            axes.axhspan(
+                max(low, bottom), min(high, ceiling), color=BLUE, alpha=0.12, label=f"{report._percent} interval"
+            )
         axes.axhline(report.value, color=BLUE, linewidth=1)
         if report.true_value is not None:
             axes.axhline(report.true_value, color="black", linestyle="--", linewidth=1, label="true value")
@@ -63,7 +65,7 @@ def ranking_figure(reports: Mapping[str, Contents], replay: Replay | None = None
     axes, best = top.subplots(), next(iter(reports.values()))
     for place, report in enumerate(reports.values()):
         low, high = report.interval or (report.value, report.value)
-        colour, label = (ORANGE, "with a warning") if report.warnings else (BLUE, "value and 95% interval")
+        colour, label = (ORANGE, "with a warning") if report.warnings else (BLUE, f"value and {best._percent} interval")
         reach = [[report.value - low], [high - report.value]] if np.isfinite(high - low) else None
         axes.errorbar(report.value, place, xerr=reach, fmt="o", color=colour, capsize=3, label=label)
     if "behavior" in best.baselines:

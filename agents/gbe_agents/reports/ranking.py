@@ -2,12 +2,16 @@
 
 import itertools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from gbe_agents.core.estimate import Estimates
+import numpy as np
+
 from gbe_agents.core.question import Question
-from gbe_agents.reports.report import Report, make_report
-from gbe_agents.reports.wording import number, plain, remarks_by_text, table, with_interval, wrapped
+from gbe_agents.inference.answers import Answers
+from gbe_agents.inference.comparisons import clearly_positive, contenders
+from gbe_agents.reports.contents import Quantity
+from gbe_agents.reports.report import Report, make_report, quantity, within_reach
+from gbe_agents.reports.wording import plain, remarks_by_text, share_of, table, with_interval, wrapped
 from gbe_gym.data.files import PathLike
 
 if TYPE_CHECKING:
@@ -15,11 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Difference(NamedTuple):
-    """One candidate's value minus another's, with a 95% interval."""
-
-    value: float
-    interval: tuple[float, float]
+Difference = Quantity  # the name under which it was released
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +29,8 @@ class Ranking:
     Attributes:
         reports: Each candidate's `Report` by name, best first.
         differences: For each two names, `differences[a, b]` has the `value` of a minus that of b, and its `interval`.
+        better_than_behavior: The names whose lift is clearly above 0, allowing for the number of candidates.
+        contenders: The names that could be the best, since no other is clearly ahead, allowing for the same.
         failures: For each candidate whose own code failed in the course of the work, the error.
 
     Examples:
@@ -42,6 +44,13 @@ class Ranking:
     reports: dict[str, Report]
     differences: dict[tuple[str, str], Difference]
     failures: dict[str, str] = field(default_factory=dict)
+    better_than_behavior: list[str] = field(default_factory=list)
+    contenders: list[str] = field(default_factory=list)
+
+    @property
+    def behavior(self) -> Quantity | None:
+        """The `value` and the `interval` of the policy that wrote the log."""
+        return self.reports[self.order[0]].behavior
 
     @property
     def order(self) -> list[str]:
@@ -53,6 +62,9 @@ class Ranking:
         pairs = itertools.combinations(self.order, 2)
         return {
             "order": self.order,
+            "behavior": plain(self.behavior),
+            "better_than_behavior": self.better_than_behavior,
+            "contenders": self.contenders,
             "reports": {name: report.to_dict() for name, report in self.reports.items()},
             "differences": [plain({"better": a, "worse": b, **self.differences[a, b]._asdict()}) for a, b in pairs],
             "failures": self.failures,
@@ -63,7 +75,11 @@ class Ranking:
         from gbe_agents.reports.frames import frame_of
 
         leads = [self.differences[pair] for pair in itertools.pairwise(self.order)]
-        return frame_of(list(self.reports.values()), self.order, leads)
+        frame = frame_of(list(self.reports.values()), self.order, leads)
+        lists = {"better_than_behavior": self.better_than_behavior, "contender": self.contenders}
+        return frame.with_columns(
+            **{key: np.isin(frame["policy"], list(map(str, names))) for key, names in lists.items()}
+        )
 
     def to_html(self, path: PathLike) -> None:
         """Write one page that needs no network: the question, the ranking, the warnings, the checks and the pictures.
@@ -91,38 +107,49 @@ class Ranking:
         return notebook_cell(self.reports, self.differences, self.failures)
 
     def __repr__(self) -> str:
-        rows = [("policy", "value (95% interval)", "lead over the next")]
+        best = self.reports[self.order[0]]
+        rows = [("policy", f"lift ({best._percent} interval)", "", "value", "lead over the next")]
         for name, after in itertools.zip_longest(self.order, self.order[1:]):
-            report, lead = self.reports[name], ""
+            report, lead, lift, share = self.reports[name], "", "", ""
             if after is not None:
                 gap = self.differences[name, after]
                 lead = with_interval(*gap) if gap.interval[0] > 0 else f"{with_interval(*gap)}, unclear"
-            rows.append((name, with_interval(report.value, report.interval), lead))
+            if report.lift is not None and report.behavior is not None:
+                lift, share = with_interval(*report.lift), share_of(report.lift.value, report.behavior.value)
+            rows.append((name, lift, share, with_interval(report.value, report.interval), lead))
+        if self.behavior is not None:
+            rows.append(("(the behavior)", "", "", with_interval(*self.behavior), ""))
         notes = dict.fromkeys(note for report in self.reports.values() for note in report.notes)
         warnings = remarks_by_text({name: report.warnings for name, report in self.reports.items()})
-        remarks = [self._summary(), *(f"Note: {note}" for note in notes)]
+        remarks = [self._comparisons(), f"{best._question} {self._methods()}", *(f"Note: {note}" for note in notes)]
         remarks += [f"Warning ({names}): {text}" for text, names in warnings.items()]
         remarks += [f"Failed ({name}): {cause}" for name, cause in self.failures.items()]
         return "\n".join([table(rows), *map(wrapped, remarks)])
 
-    def _summary(self) -> str:
+    def _comparisons(self) -> str:
+        better, best = (", ".join(map(str, names)) or "none" for names in (self.better_than_behavior, self.contenders))
+        return f"Clearly better than the behavior: {better}. Could be the best candidate: {best}."
+
+    def _methods(self) -> str:
         best = self.reports[self.order[0]]
         methods = remarks_by_text({name: [report.method] for name, report in self.reports.items()})
         how = best.method if len(methods) == 1 else " and ".join(f"{one} ({names})" for one, names in methods.items())
-        if "behavior" not in best.baselines:
-            return f"Method {how}, on {best.steps:,} steps."
-        own = number(best.baselines["behavior"])
-        return f"Method {how}, on {best.steps:,} steps; the behavior's own return is {own}."
+        return f"Method {how}, on {best.steps:,} steps."
 
 
-def make_ranking(found: Estimates, failures: dict[str, str], question: Question, source: str | None) -> Ranking:
-    reports = {name: make_report(estimate, question, source) for name, estimate in found.by_name.items()}
+def make_ranking(found: Answers, failures: dict[str, str], question: Question, source: str | None) -> Ranking:
+    ordered = sorted(found.estimates.items(), key=lambda item: -within_reach(item[1]).value)
+    estimates, behavior, level = {name: within_reach(one) for name, one in ordered}, found.behavior, question.level
 
     def difference(one: str, other: str) -> Difference:
-        low, high = found.difference(one, other)
-        least, most = found.by_name[one].possible
-        value = reports[one].value - reports[other].value
-        return Difference(value, (min(max(low, least - most), value), max(min(high, most - least), value)))
+        value, interval = quantity(estimates[one] - estimates[other], level)
+        return Difference(value, interval if found.stated_difference is None else found.stated_difference(one, other))
 
-    differences = {(a, b): difference(a, b) for a, b in itertools.permutations(reports, 2)}
-    return Ranking(dict(sorted(reports.items(), key=lambda item: -item[1].value)), differences, failures)
+    lifts = {} if behavior is None else {name: one - behavior for name, one in estimates.items()}
+    return Ranking(
+        reports={name: make_report(one, question, source, behavior) for name, one in ordered},
+        differences={pair: difference(*pair) for pair in itertools.permutations(estimates, 2)},
+        failures=failures,
+        better_than_behavior=[name for name in clearly_positive(lifts, level) if estimates[name].is_covered],
+        contenders=contenders(estimates, level),
+    )

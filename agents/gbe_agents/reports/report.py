@@ -2,13 +2,19 @@
 
 import math
 import numbers
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, cast
 
-from gbe_agents.core.estimate import Estimate
+import numpy as np
+
 from gbe_agents.core.question import Question
-from gbe_agents.reports.contents import Contents
-from gbe_agents.reports.wording import BASELINE_NAMES, counted, number, plain, span, table, wrapped
+from gbe_agents.inference.allowances import Allowance, Reason, Z
+from gbe_agents.inference.estimate import ROUNDING, Estimate
+from gbe_agents.inference.evidence import Rung
+from gbe_agents.inference.findings import texts, warning
+from gbe_agents.reports.contents import Contents, Quantity
+from gbe_agents.reports.wording import BASELINE_NAMES, counted, number, plain, span, table, with_interval, wrapped
 from gbe_gym.data.files import PathLike
 
 if TYPE_CHECKING:
@@ -18,17 +24,15 @@ if TYPE_CHECKING:
 FROM_THE_ESTIMATE = (
     "method",
     "bound",
-    "notes",
-    "baselines",
+    "value",
+    "findings",
     "true_value",
     "error",
     "steps",
     "episodes",
-    "ladder",
     "correction",
     "checks",
 )
-ROUNDING = 1e-9  # of the value, so that an interval with no noise in it still holds the exact answer
 MOST_WIDTH = 1.5  # of an interval, over the size of the values
 MOST_OF_POSSIBLE = 0.6  # of all that the rewards and the discount allow
 
@@ -39,9 +43,15 @@ class Report(Contents):
 
     Attributes:
         value: The mean estimated value over the start states.
-        interval: The 95% interval, low and high. A fixed rule's covers noise alone. A gradient method may have none.
-        warnings: Reasons not to believe the value or the interval, each with its cure.
-        notes: How the estimate was made, where that is not obvious.
+        interval: Low and high. A fixed rule's covers noise alone. A gradient method may have none.
+        behavior: The `value` and the `interval` of the policy that wrote the log, for the same question. An agent,
+            which sees its rows once, has None.
+        lift: The same for this policy's value less the behavior's. Noise that the two share cancels.
+        level: That of the intervals.
+        allowances: What the interval allows for besides the noise, by name: about how far each widens it on a side.
+        findings: Each has a `code` that stays the same, a `severity`, a `message` and a `cure`.
+        warnings: The words of the findings that are reasons not to believe the value or the interval.
+        notes: The words of the others, which say how the estimate was made.
         method: What gave the value, such as "counts", "lstd", "bandit", "model" or "fqe".
         correction: What importance weights added to the method's own value; None if they were not used.
         checks: Each assumption, with the outcome "passed", "failed" or "untested", and the evidence.
@@ -70,8 +80,6 @@ class Report(Contents):
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON. An unbounded end of an interval is None."""
         values = {one.name: getattr(self, one.name) for one in fields(self) if not one.name.startswith("_")}
-        values["ladder"] = [rung._asdict() for rung in self.ladder]
-        values["checks"] = [check._asdict() for check in self.checks]
         return cast(dict[str, Any], plain(values))
 
     def to_frame(self) -> "pl.DataFrame":
@@ -108,7 +116,9 @@ class Report(Contents):
     def __repr__(self) -> str:
         rows = [("value", number(self.value, 5))]
         if self.interval is not None:
-            rows.append(("95% interval", span(self.interval, 5)))
+            rows.append((f"{self._percent} interval", span(self.interval, 5)))
+        if self.lift is not None:
+            rows.append(("lift over the behavior", with_interval(*self.lift)))
         rounding = self.true_value is not None and abs(self.true_value) < 1e-12 * abs(self.value)
         optional = {
             "true value": 0 if rounding else self.true_value,
@@ -127,36 +137,62 @@ class Report(Contents):
         return "\n".join(tables + [wrapped(remark) for remark in remarks])
 
 
-def make_report(estimate: Estimate, question: Question, source: str | None = None) -> Report:
-    """Cut the interval to what is possible, and say so if it then tells next to nothing."""
-    value, interval, warnings = estimate.value, estimate.interval, list(estimate.warnings)
-    low, high = estimate.possible
+def quantity(estimate: Estimate, level: float) -> Quantity:
+    return Quantity(float(np.clip(estimate.value, *estimate.possible)), estimate.interval(level))
+
+
+def within_reach(estimate: Estimate) -> Estimate:
+    """With its value cut to what is possible, and a warning if it lay far outside, or if its interval tells little."""
+    value, (low, high) = estimate.value, estimate.possible
     slack = 0.01 * max((abs(end) for end in (low, high) if math.isfinite(end)), default=0) + 1e-12
     if not low - slack <= value <= high + slack:
-        warnings.append(
-            f"The estimate, {value:.4g}, lies outside [{low:.4g}, {high:.4g}], which is all that the rewards and "
-            "the discount allow. Collect more data, or pass better features or a smaller bound."
+        message = (
+            f"The estimate, {value:.4g}, lies outside [{low:.4g}, {high:.4g}], which is all that the rewards and the "
+            "discount allow."
         )
-        interval = interval and (low, high)
-    elif interval is not None:
-        rounding = ROUNDING * abs(value)
-        interval = min(max(interval[0] - rounding, low), high), max(min(interval[1] + rounding, high), low)
-        width = interval[1] - interval[0]
-        if width > min(MOST_WIDTH * max(estimate.size, abs(value)), MOST_OF_POSSIBLE * (high - low)) + 4 * rounding:
-            warnings.append(
-                f"The interval, {interval[0]:.4g} to {interval[1]:.4g}, is too wide to say much of the value. Collect "
-                "more data, or with a behavior closer to the target."
-            )
+        estimate = estimate.allowing({Reason.MISFIT: Allowance(own=math.inf)})
+        estimate = estimate.finding(
+            warning("impossible", message, "Collect more data, or pass better features or a smaller bound.")
+        )
+    elif estimate.has_interval:
+        (least, most), size = estimate.interval(), max(estimate.size, abs(value))
+        if most - least > min(MOST_WIDTH * size, MOST_OF_POSSIBLE * (high - low)) + 4 * ROUNDING * size:
+            message = f"The 95% interval, {least:.4g} to {most:.4g}, is too wide to say much of the value."
+            cure = "Collect more data, or with a behavior closer to the target."
+            estimate = estimate.finding(warning("wide_interval", message, cure))
+    return replace(estimate, value=min(max(value, low), high)) if estimate.has_interval else estimate
+
+
+def make_report(
+    estimate: Estimate, question: Question, source: str | None = None, behavior: Estimate | None = None
+) -> Report:
+    estimate, level = within_reach(estimate), question.level
     gamma = 1.0 if question.gamma is None and question.horizon is not None else question.gamma
+    baselines = estimate.baselines
+    if behavior is not None:
+        baselines = {"behavior": behavior.value} | {name: one for name, one in baselines.items() if name != "behavior"}
     return Report(
         **{name: getattr(estimate, name) for name in FROM_THE_ESTIMATE},
-        value=value if interval is None else min(max(value, low), high),
-        interval=interval,
-        warnings=warnings,
+        interval=estimate.interval(level) if estimate.has_interval else None,
+        warnings=texts(estimate.findings, "warning"),
+        notes=texts(estimate.findings, "note"),
+        baselines=baselines,
+        ladder=[_at_level(rung, level) for rung in estimate.ladder],
+        behavior=None if behavior is None else quantity(behavior, level),
+        lift=None if behavior is None else quantity(estimate - behavior, level),
+        allowances={str(reason): float(one.size) for reason, one in estimate.allowances.items() if one.size > 0},
+        level=level,
         source=source,
         gamma=float(gamma) if isinstance(gamma, numbers.Real) else None,
         horizon=question.horizon,
         start=question.start if isinstance(question.start, str) else "given",
         seed=None if question.seed is None else int(question.seed),
         _replay=estimate.replay,
+    )
+
+
+def _at_level(rung: Rung, level: float) -> Rung:
+    factor = NormalDist().inv_cdf((1 + level) / 2) / Z
+    return rung._replace(
+        low=rung.value + factor * (rung.low - rung.value), high=rung.value + factor * (rung.high - rung.value)
     )

@@ -74,6 +74,7 @@ def report_scalars(report: Report) -> dict[str, float]:
         "estimate/value": report.value,
         "estimate/low": low,
         "estimate/high": high,
+        "estimate/lift": report.lift and report.lift.value,
         "estimate/true_value": report.true_value,
         "estimate/warnings": len(report.warnings),
         "error/value": report.error,

@@ -52,6 +52,11 @@ def with_interval(value: float, interval: tuple[float, float] | None) -> str:
     return number(value) if interval is None else f"{number(value)} ({span(interval)})"
 
 
+def share_of(lift: float, behavior: float) -> str:
+    """A lift in per cent of the behavior's value, where that is a size to go by."""
+    return f"{lift / abs(behavior):+.1%}" if abs(lift) < 10 * abs(behavior) else ""
+
+
 def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}" if count == 1 else f"{count:,} {thing}s"
 
@@ -67,6 +72,8 @@ def remarks_by_text(remarks: Mapping[str, Sequence[str]]) -> dict[str, str]:
 
 def plain(value: object) -> object:
     """Fit for JSON, which has no infinity."""
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -28,7 +28,7 @@ class Streamed:
 
     def reports(self) -> dict[str, Report]:
         solution = self.method._solve(self.estimator.current(), self.estimator.question)
-        return {self.names[0]: make_report(solution.read().estimate, self.estimator.question)}
+        return {self.names[0]: make_report(solution.read(), self.estimator.question)}
 
 
 class Windowed:
@@ -66,5 +66,5 @@ class Windowed:
         method = self.method or (None if FIRST._refusal(data, question) else FIRST)
         return {
             name: make_report(estimate, question)
-            for name, estimate in answer(data, question, method, tested=False).by_name.items()
+            for name, estimate in answer(data, question, method, tested=False).estimates.items()
         }

@@ -30,7 +30,7 @@ class Steps:
     before: int  # the row of the state that the previous stretch led to
     discounts: np.ndarray  # g_t, which is 0 on termination
     ratios: np.ndarray | None  # rho_t
-    weights: np.ndarray  # the factor in delta_t: rho_t for state values (pi_t, without a behavior), 1 for action values
+    weights: np.ndarray  # in delta_t: the episode's weight, times rho_t (or pi_t, without a behavior) for state values
     interest: np.ndarray  # one number, or one a row
     boundaries: Boundaries
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gbe_agents.core.estimate import Interval
+from gbe_agents.inference.allowances import STAGE_DEVIATIONS, Allowance, Allowances, Reason, Z
+from gbe_agents.inference.findings import Finding, warning
 from gbe_agents.linear.gradient.history import STAGES_KEPT, Moments, WeightHistory
 
 MOST_RECENT_MOVE, MOST_MOVE = 0.05, 0.2  # over the last half of the stages, beyond noise; and over them all
 MOST_SCATTER = 0.15
 MOST_IMBALANCE = 0.15
-DEVIATIONS = 1.2  # of the stages' values; they are too few and too alike for a standard error
 CURE = "It gives no interval until then. Learn from more steps, or use LSTD."
 
 
@@ -32,9 +32,9 @@ class Convergence:
         late = self.late
         return late.earned / late.stiffness - 1 if late.stiffness > 0 else math.inf if late.squared_value else 0.0
 
-    def doubt(self) -> str | None:
+    def doubt(self) -> Finding | None:
         if len(self.stages) < STAGES_KEPT:
-            return f"There are too few steps to tell whether the weights have converged. {CURE}"
+            return warning("not_converged", "There are too few steps to tell whether the weights have converged.", CURE)
         *values, reported = self.sampled(np.vstack([self.means, self.theta])).T
         size = float(np.linalg.norm(reported)) or 1.0
         quarters = np.reshape(values, (4, STAGES_KEPT // 4, -1)).mean(axis=1) / size
@@ -44,23 +44,25 @@ class Convergence:
             axis=1,
         )
         if whole > MOST_MOVE or recent > math.hypot(MOST_RECENT_MOVE, 1.5 * noise):
-            return f"The weights are still moving: the values changed by {max(whole, recent):.0%} of late. {CURE}"
+            message = f"The weights are still moving: the values changed by {max(whole, recent):.0%} of late."
+            return warning("weights_moving", message, CURE)
         if abs(self.imbalance) > MOST_IMBALANCE:
-            return f"The weights are far from the fixed point: the TD errors do not yet average out. {CURE}"
+            message = "The weights are far from the fixed point: the TD errors do not yet average out."
+            return warning("far_from_fixed_point", message, CURE)
         if max(noise, lag) > MOST_SCATTER:
-            return (
-                f"The weights scatter by {max(noise, lag):.0%} of the values' size, so there is no interval. Lower "
-                "step_size, or pass average=True."
-            )
+            message = f"The weights scatter by {max(noise, lag):.0%} of the values' size, so there is no interval."
+            return warning("weights_scatter", message, "Lower step_size, or pass average=True.")
         return None
 
-    def interval(self, features: np.ndarray, starts: int) -> Interval:
-        """Around the fixed point, for settled weights. `starts` counts the sample whose mean `features` are, if any."""
+    def allowances(self, features: np.ndarray, starts: int) -> Allowances:
+        """For settled weights. `starts` counts the sample whose mean `features` are, if any."""
         value, values, late = float(features @ self.theta), self.means @ features, self.late
-        variance = (DEVIATIONS * values.std(ddof=1)) ** 2 + (self.imbalance * value) ** 2
+        variance = (STAGE_DEVIATIONS * values.std(ddof=1)) ** 2
         if starts and late.starts:
-            variance += (
-                4 * max(late.squared_start_value / late.starts - (late.start_value / late.starts) ** 2, 0) / starts
-            )
-        centre = float(values[STAGES_KEPT // 2 :].mean())
-        return min(value, centre) - math.sqrt(variance), max(value, centre) + math.sqrt(variance)
+            spread = late.squared_start_value / late.starts - (late.start_value / late.starts) ** 2
+            variance += Z**2 * max(spread, 0) / starts
+        lag = float(values[STAGES_KEPT // 2 :].mean()) - value
+        return {
+            Reason.STEP_NOISE: Allowance(own=math.sqrt(variance)),
+            Reason.NOT_SETTLED: Allowance(own=abs(self.imbalance * value), below=max(-lag, 0), above=max(lag, 0)),
+        }

@@ -5,14 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from gbe_agents.checks.statistics import STARTS
-from gbe_agents.core.estimate import Estimate
+from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.findings import note
 from gbe_agents.linear.gradient.convergence import Convergence
 from gbe_agents.linear.gradient.weights import GradientWeights
-from gbe_agents.linear.stream.solution import LinearSolution, Reading, StartFeatures, Truth
+from gbe_agents.linear.stream.solution import LinearSolution, StartFeatures, Truth
 from gbe_agents.linear.stream.state import LearningState
 
-NOISE_ONLY = "The interval of a gradient method covers noise alone, not bias. LSTD with Auto() allows for both."
+NOISE_ONLY = note(
+    "noise_only", "The interval of a gradient method covers noise alone, not bias.", "LSTD with Auto() allows for both."
+)
 
 
 class GradientSolution(LinearSolution):
@@ -26,10 +30,10 @@ class GradientSolution(LinearSolution):
     def theta(self) -> np.ndarray:
         return self._theta
 
-    def _finish(self, estimate: Estimate, start: StartFeatures) -> Reading:
+    def _finish(self, estimate: Estimate, start: StartFeatures, data: Dataset | None) -> Estimate:
         estimate = replace(estimate, method=self.name)
         convergence = Convergence(self.weights.history, self.theta, self._sampled)
         if doubt := convergence.doubt():
-            return Reading(replace(estimate, warnings=[*estimate.warnings, doubt]))
-        interval = convergence.interval(start.features, estimate.episodes if start.row == STARTS else 0)
-        return Reading(replace(estimate, interval=interval, notes=[*estimate.notes, NOISE_ONLY]))
+            return replace(estimate, has_interval=False).finding(doubt)
+        allowances = convergence.allowances(start.features, estimate.episodes if start.row == STARTS else 0)
+        return estimate.allowing(allowances).finding(NOISE_ONLY)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from gbe_agents.inference.findings import Finding, warning
 from gbe_agents.linear.lstd.bound_choice import TABULAR_MARGIN
 from gbe_agents.linear.lstd.jackknife import JackknifeSolution
 from gbe_agents.linear.stream.fit_warnings import MORE_DATA, about_rare_states
@@ -12,28 +13,33 @@ MOST_UNDETERMINED = 0.01
 MOST_NOISE = 0.35  # of the value function, over its size
 
 
-def about_the_fit(fit: JackknifeSolution, features: np.ndarray) -> Iterator[str]:
+def about_the_fit(fit: JackknifeSolution, features: np.ndarray) -> Iterator[Finding]:
     if fit.inverses[fit.rung].undetermined(features) > MOST_UNDETERMINED:
-        yield (
+        yield warning(
+            "undetermined",
             "The data do not determine the value: the target reaches states, or takes actions, that the data "
-            f"never cover, or it never terminates under a discount of 1. {MORE_DATA}"
+            "never cover, or it never terminates under a discount of 1.",
+            MORE_DATA,
         )
     elif fit.gram is not None:
         yield from about_rare_states(fit.effective_steps(features))
     if fit.has_ladder and fit.gaps.real(TABULAR_MARGIN)[-2, -1] > fit.gaps.variance[-1]:
-        yield (
-            "The estimate is still drifting at the largest bound, so bias may remain beyond the interval. "
-            "Pass richer features, or observations that tell more of the state."
+        yield warning(
+            "still_drifting",
+            "The estimate is still drifting at the largest bound, so bias may remain beyond the interval.",
+            "Pass richer features, or observations that tell more of the state.",
         )
 
 
-def about_the_stability(fit: JackknifeSolution, sampled: Callable[[np.ndarray], np.ndarray]) -> Iterator[str]:
+def about_the_stability(fit: JackknifeSolution, sampled: Callable[[np.ndarray], np.ndarray]) -> Iterator[Finding]:
     """A fixed rule has no other rung to turn to when its equations come out nearly singular."""
     if len(fit.shares) < 2:
         return
     size, noise = np.linalg.norm(sampled(fit.thetas[:1])), np.linalg.norm(sampled(fit.deviations[0]))
     if noise > MOST_NOISE * size > 0:
-        yield (
+        yield warning(
+            "unstable",
             f"The value function is unstable: its noise is {noise / size:.0%} of its size, so under this rule the "
-            "equations are nearly singular. Use Auto(), a smaller bound, or more data."
+            "equations are nearly singular.",
+            "Use Auto(), a smaller bound, or more data.",
         )

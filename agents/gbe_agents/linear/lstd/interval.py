@@ -1,56 +1,36 @@
-"""95% intervals on a value, and on the difference of two."""
-
-from typing import NamedTuple
+"""What LSTD's blocks contribute to a value, and the allowances that its ladder of trace bounds measures."""
 
 import numpy as np
 
-from gbe_agents.core.estimate import Interval
+from gbe_agents.inference.allowances import LADDER_MISFIT, Allowance, Allowances, Reason, Z
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.intervals import BLOCKS
 from gbe_agents.linear.lstd.bound_choice import TABULAR_MARGIN
 from gbe_agents.linear.lstd.jackknife import JackknifeSolution, RungValues
 
 RUNGS_ABOVE = 2
-MISFIT = 0.75  # of the distance that the ladder moves the value function; see docs/reports.md
 
 
-def noise_intervals(rung_values: RungValues) -> np.ndarray:
-    """Student-t jackknife intervals, one row of (low, high) for each rung."""
-    from scipy.special import stdtrit
-
-    blocks = rung_values.deviations.shape[1]
-    half = stdtrit(blocks - 1, 0.975) * np.linalg.norm(rung_values.deviations, axis=1) if blocks else np.inf
-    return np.column_stack([rung_values.values - half, rung_values.values + half])
+def at_rung(values: RungValues, rung: int) -> Estimate:
+    """With its noise alone, which a single block cannot show."""
+    deviations = values.deviations[rung]
+    unknown = {} if len(deviations) else {Reason.STEP_NOISE: Allowance(own=np.inf)}
+    return Estimate(value=float(values.values[rung]), contributions={BLOCKS: deviations}, allowances=unknown)
 
 
-class LadderNoise(NamedTuple):
-    """The values at the chosen rung and those just above it, and an allowance for the features' misfit.
-
-    Features that fit exactly give one answer at every bound, so the ladder's `climb` measures their misfit.
-    """
-
-    near: RungValues
-    allowance: float = 0.0
-    climb: np.ndarray | None = None
-    gram: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, fit: JackknifeSolution, values: RungValues) -> "LadderNoise":
-        rungs = np.minimum(fit.rung + np.arange(RUNGS_ABOVE + 1), len(fit.thetas) - 1)
-        near = RungValues(values.values[rungs], values.deviations[rungs])
-        if not fit.has_ladder:
-            return cls(near)
-        if fit.tabular:
-            return cls(near, MISFIT * float(np.sqrt(fit.gaps.real(TABULAR_MARGIN)[0, rungs[-1]])))
-        climb = fit.thetas[rungs[-1]] - fit.thetas[0]
-        return cls(near, MISFIT * fit.norm(climb), climb, fit.gram)
-
-    def interval(self) -> Interval:
-        bounds = noise_intervals(self.near)
-        return float(bounds[:, 0].min() - self.allowance), float(bounds[:, 1].max() + self.allowance)
-
-    def difference(self, other: "LadderNoise") -> Interval:
-        """Both come from the same blocks of data, so the noise and the misfit that they share cancel."""
-        paired = RungValues(self.near.values - other.near.values, self.near.deviations - other.near.deviations)
-        if self.climb is None or other.climb is None:
-            return LadderNoise(paired, self.allowance + other.allowance).interval()
-        apart = self.climb - other.climb
-        return LadderNoise(paired, MISFIT * float(np.sqrt(max(apart @ self.gram @ apart, 0)))).interval()
+def ladder_allowances(fit: JackknifeSolution, values: RungValues) -> Allowances:
+    """Features that fit exactly give one answer at every bound, so the climb up the ladder measures their misfit."""
+    if not fit.has_ladder:
+        return {}
+    assert fit.gram is not None
+    higher = min(fit.rung + RUNGS_ABOVE, len(fit.thetas) - 1)
+    gap = at_rung(values, higher) - at_rung(values, fit.rung)
+    if fit.tabular:
+        misfit = Allowance(own=float(np.sqrt(fit.gaps.real(TABULAR_MARGIN)[0, higher])))
+    else:
+        scales, axes = np.linalg.eigh(fit.gram)  # so that the parts' length is the root mean square over the data
+        misfit = Allowance(np.sqrt(scales.clip(0)) * (axes.T @ (fit.thetas[higher] - fit.thetas[0])))
+    return {
+        Reason.HIGHER_BOUNDS: Allowance(np.append(gap.value, Z * gap.contributions[BLOCKS])),
+        Reason.MISFIT: misfit * LADDER_MISFIT,
+    }

@@ -69,7 +69,7 @@ class LSTD(LSTDSettings, LinearMethod):
         learner = run.learner
         sums = learner.ladder if isinstance(learner, TableLearner) else learner
         solution = LSTDSolution(run, question, truth, sums, self._dampings) if isinstance(sums, LSTDSums) else None
-        if not isinstance(learner, TableLearner) or (solution is not None and solution.shows_hidden_state):
+        if not isinstance(learner, TableLearner) or (solution is not None and solution.needs_traces):
             assert solution is not None
             return solution
         from gbe_agents.linear.table.solution import TableSolution  # SciPy's sparse solvers are slow to import

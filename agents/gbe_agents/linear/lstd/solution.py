@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from gbe_agents.core.estimate import Estimate, Rung
+from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import Rung
+from gbe_agents.inference.findings import note
 from gbe_agents.linear.lstd import diagnostics
 from gbe_agents.linear.lstd.bound_choice import TABULAR_MARGIN
-from gbe_agents.linear.lstd.interval import RUNGS_ABOVE, LadderNoise, noise_intervals
+from gbe_agents.linear.lstd.interval import RUNGS_ABOVE, at_rung, ladder_allowances
 from gbe_agents.linear.lstd.jackknife import JackknifeSolution
 from gbe_agents.linear.lstd.sums import LSTDSums
-from gbe_agents.linear.stream.solution import LinearSolution, Reading, StartFeatures, Truth
+from gbe_agents.linear.stream.solution import LinearSolution, StartFeatures, Truth
 from gbe_agents.linear.stream.state import LearningState
 from gbe_agents.traces import rows
 from gbe_agents.traces.rules import Ladder
@@ -20,7 +23,9 @@ from gbe_gym.features.binary import Binary
 from gbe_gym.features.smooth import RadialBasis
 from gbe_gym.features.tabular import Catalogue, OneHot
 
-NOISE_ONLY = "With a fixed trace rule the interval covers noise alone, not bias. Auto() allows for both."
+NOISE_ONLY = note(
+    "noise_only", "With a fixed trace rule the interval covers noise alone, not bias.", "Auto() allows for both."
+)
 WIDEST_SERVING = 0.5  # an interval's width over the size of the values
 
 
@@ -54,31 +59,28 @@ class LSTDSolution(LinearSolution):
         return self.fit.rung if isinstance(self.run.rule, Ladder) else None
 
     @property
-    def shows_hidden_state(self) -> bool:
-        """With a feature for each observation, the bound changes the answer only if that is not the whole state."""
+    def needs_traces(self) -> bool:
+        """Whether a bound above 0 does better, as with a feature for each observation it seldom does."""
         fit = self.fit
         return bool(fit.has_ladder and fit.rung and fit.gaps.real(TABULAR_MARGIN)[0].max() > fit.gaps.variance[0])
 
     def rungs(self, start: StartFeatures) -> list[Rung]:
         assert isinstance(self.run.rule, Ladder)
         values = self.fit.read(start.features, start.row)
-        table = np.column_stack([self.run.rule.bounds, values.values, noise_intervals(values)])
-        return [Rung(*row) for row in table.tolist()]
+        rungs = [at_rung(values, rung) for rung in range(len(self.run.rule.bounds))]
+        return [Rung(bound, one.value, *one.interval()) for bound, one in zip(self.run.rule.bounds, rungs, strict=True)]
 
-    def _finish(self, estimate: Estimate, start: StartFeatures) -> Reading:
-        fit, noise = self.fit, LadderNoise.of(self.fit, self.fit.read(start.features, start.row))
-        own = list(diagnostics.about_the_fit(fit, start.features))
-        estimate = replace(estimate, interval=noise.interval(), warnings=estimate.warnings + own)
+    def _finish(self, estimate: Estimate, start: StartFeatures, data: Dataset | None) -> Estimate:
+        fit, values = self.fit, self.fit.read(start.features, start.row)
+        own, noise = list(diagnostics.about_the_fit(fit, start.features)), at_rung(values, fit.rung)
+        estimate = replace(estimate, contributions=noise.contributions).finding(*own)
+        estimate = estimate.allowing(noise.allowances).allowing(ladder_allowances(fit, values))
         if self.rung is None:
-            unstable = diagnostics.about_the_stability(fit, self._sampled)
-            notes = [*estimate.notes, NOISE_ONLY]
-            return Reading(replace(estimate, warnings=[*estimate.warnings, *unstable], notes=notes), noise)
+            return estimate.finding(*diagnostics.about_the_stability(fit, self._sampled), NOISE_ONLY)
         ladder = self.rungs(start)
         baselines = estimate.baselines | {"lstd0": ladder[0].value}
         shaky = not fit.tabular and (bool(own) or estimate.relative_width > WIDEST_SERVING)
-        return Reading(
-            replace(estimate, ladder=ladder, bound=ladder[fit.rung].bound, baselines=baselines, shaky=shaky), noise
-        )
+        return replace(estimate, ladder=ladder, bound=ladder[fit.rung].bound, baselines=baselines, shaky=shaky)
 
     def _feature_scales(self) -> np.ndarray:
         """The relative sizes of features whose units are the user's choice."""

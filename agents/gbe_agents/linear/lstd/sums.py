@@ -88,7 +88,9 @@ class LSTDSums(Learner):
             phi = np.asarray(steps.table)[: len(steps)]
             self.gram += phi.T @ phi
         self.totals = self.totals + traced.totals
-        self.counts = self.counts + np.array([np.count_nonzero(steps.boundaries.starts), len(steps)])
+        starts, sizes = steps.boundaries.starts, steps.data.weights
+        counts = [np.count_nonzero(starts), len(steps)] if sizes is None else [sizes @ starts, sizes.sum()]
+        self.counts = self.counts + np.array(counts)
 
     def absorb(self, other: "LSTDSums") -> None:
         """Add the sums of another shard that has the same features and the same size of block."""

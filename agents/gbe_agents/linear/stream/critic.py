@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gbe_agents.core.estimate import CriticValues
+from gbe_agents.inference.evidence import CriticValues
+from gbe_agents.inference.groups import Positions
 from gbe_gym.data import batches
 from gbe_gym.data.episodes import boundaries
 from gbe_gym.data.transitions import Transitions
@@ -26,6 +27,6 @@ class StateValueCritic:
     def __init__(self, value: Callable[[batches.Batch], np.ndarray], parameters: int) -> None:
         self.value, self.parameters = value, parameters
 
-    def __call__(self, data: Transitions, steps: np.ndarray, episodes: np.ndarray) -> CriticValues:
+    def __call__(self, data: Transitions, positions: Positions) -> CriticValues:
         now, following = now_and_next(self.value, data)
         return CriticValues(now, now, following)

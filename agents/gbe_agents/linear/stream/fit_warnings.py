@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gbe_agents.checks.data_warnings import about_the_start
+from gbe_agents.inference.findings import Finding, warning
 from gbe_gym.data import batches
 from gbe_gym.data.types import FeatureMap
 from gbe_gym.features import OneHot, RadialBasis
@@ -12,7 +13,7 @@ from gbe_gym.features.tabular import Catalogue
 
 FEWEST_EFFECTIVE_STEPS = 50
 FARTHEST_WIDTHS = 4
-MOST_UNRESOLVED = 0.25  # of the data or the starts, further than that from every bump
+MOST_UNRESOLVED = 0.25  # of the data or the starts, further than that from every centre
 MORE_DATA = "Collect more data, with a behavior closer to the target."
 REFIT = (
     "Pass data that can be read twice, or fit the features to rows from throughout: "
@@ -20,23 +21,26 @@ REFIT = (
 )
 
 
-def about_rare_states(effective_steps: float) -> Iterator[str]:
+def about_rare_states(effective_steps: float) -> Iterator[Finding]:
     if effective_steps < FEWEST_EFFECTIVE_STEPS:
-        yield (
+        message = (
             f"The target spends its time in states that the data rarely reach, about {effective_steps:.0f} steps' "
-            f"worth. {MORE_DATA}"
+            "worth."
         )
+        yield warning("rare_states", message, MORE_DATA)
 
 
-def about_the_features(features: FeatureMap, sample: batches.Batch, start: batches.Batch | None) -> Iterator[str]:
+def about_the_features(features: FeatureMap, sample: batches.Batch, start: batches.Batch | None) -> Iterator[Finding]:
     if isinstance(features, RadialBasis):
         if len(columns := features._newly_varying(sample)):
-            yield (
+            message = (
                 f"The features were fitted to the first rows, where coordinate {columns[0]} of the observations is "
-                f"constant. It varies later, which they cannot follow. {REFIT}"
+                "constant. It varies later, which they cannot follow."
             )
+            yield warning("stale_features", message, REFIT)
         elif (share := np.mean(features._distances(sample) > FARTHEST_WIDTHS)) > MOST_UNRESOLVED:
-            yield f"The features were fitted to the first rows, and {share:.0%} of the data lie far from those. {REFIT}"
+            message = f"The features were fitted to the first rows, and {share:.0%} of the data lie far from those."
+            yield warning("stale_features", message, REFIT)
     if start is None or isinstance(features, OneHot | Catalogue):
         return
     outside = list(about_the_start(start, sample))
@@ -44,4 +48,5 @@ def about_the_features(features: FeatureMap, sample: batches.Batch, start: batch
     if isinstance(features, RadialBasis) and not outside:
         share = np.mean(features._distances(start) > FARTHEST_WIDTHS)
         if share > MOST_UNRESOLVED or len(features._newly_varying(start)):
-            yield f"The start observations lie away from the features, so their values are extrapolated. {REFIT}"
+            message = "The start observations lie away from the features, so their values are extrapolated."
+            yield warning("starts_outside_data", message, REFIT)

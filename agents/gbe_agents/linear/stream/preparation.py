@@ -63,6 +63,7 @@ def make_steps(data: Transitions, question: Question, features: FeatureMap, tail
         following += np.uint32(size)
     else:
         offset, weights = 0, np.asarray(data.target_probs if ratios is None else ratios)
+    weights = weights if data.weights is None else weights * data.weights
     setting = 1.0 if question.interest is None else question.interest
     interest = checks.per_row(setting, "interest", size, np.finfo(float).max, where, data.observations)
     discounts = data.discounts * ~data.terminated

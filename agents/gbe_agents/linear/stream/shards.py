@@ -11,15 +11,17 @@ import numpy as np
 
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
+from gbe_agents.inference.groups import hashed, positions_of
 from gbe_agents.linear.stream.estimator import StreamingEstimator, snapshot
-from gbe_agents.linear.stream.learner import LearnerSettings
+from gbe_agents.linear.stream.learner import MOST_BLOCKS, LearnerSettings
 from gbe_agents.linear.stream.state import LearningState
 from gbe_gym.data import batches
 from gbe_gym.data.remarks import Remark
-from gbe_gym.data.transitions import Transitions, check_layout, columns, unchecked
+from gbe_gym.data.transitions import Transitions, check_layout, columns, select, unchecked, with_columns
 from gbe_gym.data.workers import Map
 from gbe_gym.features.tabular import Catalogue, exact_rows
 
+CLUSTER_BLOCKS = 16
 Shard = Iterable[Transitions]
 
 
@@ -41,6 +43,22 @@ def sum_shards(estimator: StreamingEstimator, data: Dataset, shards: Sequence[Sh
         if learned.statistics.steps != count:
             raise ValueError(f"{shard} changed while it was being read. Try again once it is complete.")
         run.absorb(learned)
+    return run
+
+
+def sum_clusters(estimator: StreamingEstimator, data: Transitions) -> LearningState:
+    """Noise is measured between blocks of rows, so each block is given whole clusters."""
+    assert data.clusters is not None
+    blocks, data = (
+        hashed(data.clusters) % CLUSTER_BLOCKS,
+        with_columns(data, episode_starts=positions_of(data).steps == 0),
+    )
+    run = estimator.empty_run([data])
+    size = run.learner.prepare(MOST_BLOCKS * int(np.bincount(blocks).max()))
+    for block in np.unique(blocks).tolist():
+        run.position = block * size
+        for chunk in _chunks([select(data, np.flatnonzero(blocks == block))]):
+            run.add(chunk, 0, estimator.question, estimator.method)
     return run
 
 

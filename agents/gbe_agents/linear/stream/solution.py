@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from gbe_agents.checks import data_warnings
 from gbe_agents.checks.statistics import STARTS, VISITS
-from gbe_agents.core.estimate import Critic, Estimate, Interval
+from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.estimated_behavior import EstimatedBehavior
 from gbe_agents.core.question import Question, Start, check_start
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import Critic
 from gbe_agents.linear.stream import fit_warnings
 from gbe_agents.linear.stream.critic import StateValueCritic
 from gbe_agents.linear.stream.preparation import value_table
@@ -42,20 +43,11 @@ class StartFeatures:
     observations: batches.Batch = None
 
 
-class Noise(Protocol):
-    def difference(self, other: Any) -> Interval:
-        """The interval on this value minus another, whose noise is of the same kind and from the same data."""
-
-
-class Reading(NamedTuple):
-    estimate: Estimate
-    noise: Noise | None = None
-
-
 class LinearSolution(ABC):
     """Valid until the run learns more."""
 
     checks_ratios_by_feature = True
+    knows_the_unseen = False  # whether it can tell for itself how much of the target's path the log lacks
 
     def __init__(self, run: LearningState, question: Question, truth: Truth | None) -> None:
         self.run, self.question, self.truth = run, question, truth
@@ -65,8 +57,8 @@ class LinearSolution(ABC):
     def theta(self) -> np.ndarray: ...
 
     @abstractmethod
-    def _finish(self, estimate: Estimate, start: StartFeatures) -> Reading:
-        """Add the method's own interval, warnings and baselines."""
+    def _finish(self, estimate: Estimate, start: StartFeatures, data: Dataset | None) -> Estimate:
+        """Add the method's own contributions, allowances, findings and baselines."""
 
     @property
     def rung(self) -> int | None:
@@ -123,7 +115,8 @@ class LinearSolution(ABC):
         squares = (self.value(points) - true_values(self.question, points)) ** 2
         return float(np.sqrt(np.average(squares, weights=weights)))
 
-    def read(self, start: Start = "episodes") -> Reading:
+    def read(self, start: Start = "episodes", data: Dataset | None = None) -> Estimate:
+        """`data` are the rows that were learned from, if they can be gone through again."""
         run, statistics, over = self.run, self.run.statistics, self.start(start)
         if not self.has_value:
             raise ValueError(data_warnings.NO_VALUE)
@@ -133,27 +126,25 @@ class LinearSolution(ABC):
         used = int(np.count_nonzero(statistics.vectors[VISITS]))
         estimated = isinstance(self.question.behavior, EstimatedBehavior)
         by_feature = self.checks_ratios_by_feature and run.learner.detailed and isinstance(run.features, Binary)
-        warnings = [
+        findings = [
             *data_warnings.about_the_amount(
                 statistics, run.log_checks, over.row == STARTS, STEPS_PER_FEATURE * used, f"{used:,} features"
             ),
             *data_warnings.about_the_order(statistics, run.log_checks),
             *data_warnings.about_the_ratios(statistics, run.log_checks, by_feature, estimated, self.question.horizon),
             *fit_warnings.about_the_features(run.features, run.sample.observations, over.observations),
+            *[data_warnings.NO_STARTS] * no_starts,
+            *[data_warnings.ESTIMATED] * estimated,
         ]
-        if no_starts:
-            warnings.append(data_warnings.NO_STARTS)
         values = self.value(batches.take(run.sample.observations, slice(512)))
         estimate = Estimate(
             method="lstd",
             value=float(over.features @ self.theta),
-            interval=None,
             steps=statistics.steps,
             episodes=statistics.starts,
             possible=statistics.limits.possible(self.question.horizon),
-            size=float(np.median(np.abs(values))),
-            warnings=warnings,
-            notes=[data_warnings.ESTIMATED] if estimated else [],
+            size=max(float(np.median(np.abs(values))), statistics.limits.least_size),
+            findings=findings,
             bound=fixed_bound(run.rule),
             true_value=self._true_value(over),
             error=self.error(),
@@ -162,7 +153,9 @@ class LinearSolution(ABC):
         if over.row == STARTS:
             theta = self.theta if run.learner.detailed and self.question.horizon is None else None
             estimate = replace(estimate, baselines=statistics.baselines(theta))
-        return self._finish(estimate, over)
+        if not self.knows_the_unseen:
+            estimate = data_warnings.allowing_for_missing_ratio(estimate, statistics, self.question.horizon)
+        return self._finish(estimate, over, data)
 
     def _true_value(self, start: StartFeatures) -> float | None:
         statistics = self.run.statistics

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from gbe_agents.linear.table.counts import ACTION_BITS, STATE_BITS, Sums, TransitionCounts
+from gbe_agents.linear.table.counts import ACTION_BITS, STATE_BITS, UNKNOWN, Sums, TransitionCounts
 
 ROUNDING = 0.02  # logged probabilities that sum to 1 within this are taken to cover every action
 DIRECT_UP_TO = 1500  # states; the factors of a larger chain can fill in
@@ -21,6 +21,9 @@ class Chain:
         missing: for each state, the target's probability of the actions that were never logged there.
         filled: as `known`, with the missing probability spread over the state's other logged actions.
         scatter, leverage: the variance of each entry's rewards, and its part in one over its pair's effective count.
+        discount: each entry's mean discount. Those that went on also carry that of their pair's that broke off.
+        own_discount: the same, before that.
+        stranded: entries that broke off, where none of their pair went on. They are taken to stay in their state.
         dead: states that the data never leave, or from which nothing ends the sum of rewards.
     """
 
@@ -28,18 +31,20 @@ class Chain:
         keys, sums = counts.merged()
         self.size = size
         self.state = (keys >> (ACTION_BITS + STATE_BITS)).astype(np.int32)
-        self.following = np.maximum((keys & (2**STATE_BITS - 1)) - 1, 0).astype(np.int32)
+        after, self.keys = keys & UNKNOWN, keys
+        self.following = np.where(after == UNKNOWN, self.state, np.maximum(after - 1, 0)).astype(np.int32)
         new = np.append(True, np.diff(keys >> STATE_BITS) != 0)
         self.pair, self.pair_state = (np.cumsum(new) - 1).astype(np.int32), self.state[new]
         self.pair_weight = self.by_pair(sums.weight)
         self.reward, self.discount = ratio(sums.reward, sums.weight), ratio(sums.discount, sums.weight)
         self.within = ratio(sums.weight, self.pair_weight[self.pair])
+        self._share_out(after == UNKNOWN)
         self.scatter = np.maximum(ratio(sums.reward_square, sums.weight) - self.reward**2, 0)
         self.leverage, self.visits = ratio(sums.square, self.pair_weight[self.pair] ** 2), self.by_state(sums.count)
         self.pair_keys = keys[new] >> STATE_BITS
         actions = self.pair_keys & (2**ACTION_BITS - 1)
         self.chances = self._chances(sums, int(np.count_nonzero(np.bincount(actions))))
-        del keys, sums  # the largest arrays of all
+        del after, sums  # the largest arrays of all
         self.known = self.chances[self.pair] * self.within
         total = self.by_state(self.known)
         self.missing = np.where(total > 1 - 1e-9, 0.0, 1 - total)
@@ -49,6 +54,9 @@ class Chain:
             self.dead |= self._endless()
             self.missing[self.dead] = 1
             self.known[self.dead[self.state]] = self.filled[self.dead[self.state]] = 0
+
+    def entries_of(self, keys: np.ndarray) -> np.ndarray:
+        return np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
 
     def by_pair(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.pair, values)
@@ -60,6 +68,15 @@ class Chain:
         """The discounted transition matrix."""
         starts = np.searchsorted(self.state, np.arange(self.size + 1)).astype(np.int32)
         return sparse.csr_array((chances * self.discount, self.following, starts), shape=(self.size, self.size))
+
+    def _share_out(self, broken: np.ndarray) -> None:
+        """What follows a row that broke off is like what followed the other rows of its state and action."""
+        self.own_discount, self.stranded = self.discount, broken
+        if broken.any():
+            flows = self.within * self.discount
+            went_on, whole = self.by_pair(flows * ~broken)[self.pair], self.by_pair(flows)[self.pair]
+            self.stranded = broken & (went_on == 0)
+            self.discount = np.where(self.stranded, self.discount, self.discount * ~broken * ratio(whole, went_on))
 
     def _chances(self, sums: Sums, actions: int) -> np.ndarray:
         """The target's probability of each pair. If that varies, as when it looks beyond the state, its mean."""

@@ -7,8 +7,10 @@ import numpy as np
 
 from gbe_agents.traces import rows
 from gbe_agents.traces.steps import Steps
+from gbe_gym.data.transitions import Transitions, are_broken_off, weights_of
 
 STATE_BITS, ACTION_BITS = 23, 17
+UNKNOWN = 2**STATE_BITS - 1  # in place of the next state, where the record broke off
 SMALL_PART = 2**12  # entries; such parts are always merged
 
 
@@ -38,19 +40,16 @@ class TransitionCounts:
     def including(self, steps: Steps) -> "TransitionCounts":
         data, table, rho = steps.data, steps.table, steps.weights
         assert isinstance(table, rows.Sparse)
-        if table.width >= 2**STATE_BITS or np.abs(data.actions).max() >= 2 ** (ACTION_BITS - 1):
+        if table.width >= UNKNOWN or np.abs(data.actions).max() >= 2 ** (ACTION_BITS - 1):
             raise ValueError(
                 f"A table holds under {2**STATE_BITS:,} states, and actions under {2 ** (ACTION_BITS - 1):,}. "
                 "Number the actions from 0, or pass features."
             )
         states = table.indices.astype(np.int64)
-        following = np.where(data.terminated, 0, states[steps.following] + 1)
-        actions = data.actions & (2**ACTION_BITS - 1)
-        keys = (states[: len(steps)] << ACTION_BITS | actions) << STATE_BITS | following
-        ones, paid = np.ones(len(steps)), rho * data.rewards
-        inverse = ones if data.behavior_probs is None else 1 / data.behavior_probs
+        keys, sizes = keys_of(data, states[: len(steps)], states[steps.following]), weights_of(data)
+        inverse, paid = sizes if data.behavior_probs is None else sizes / data.behavior_probs, rho * data.rewards
         sums = Sums(
-            ones, inverse, rho, rho * data.target_probs, paid, rho * steps.discounts, rho**2, paid * data.rewards
+            sizes, inverse, rho, rho * data.target_probs, paid, rho * steps.discounts, rho**2, paid * data.rewards
         )
         distinct, places = np.unique(keys, return_inverse=True)
         return self + TransitionCounts(((distinct, np.array([np.bincount(places, column) for column in sums])),))
@@ -66,6 +65,18 @@ class TransitionCounts:
     def merged(self) -> tuple[np.ndarray, Sums]:
         keys, sums = self.parts[0] if len(self.parts) == 1 else _merged(list(self.parts))
         return keys, Sums(*sums)
+
+
+def keys_of(data: Transitions, states: np.ndarray, following: np.ndarray) -> np.ndarray:
+    """One number for each row's state, action and next state."""
+    after = np.where(data.terminated, 0, np.where(are_broken_off(data), UNKNOWN, following + 1))
+    return np.asarray((states << ACTION_BITS | data.actions & (2**ACTION_BITS - 1)) << STATE_BITS | after)
+
+
+def row_weights(data: Transitions) -> np.ndarray:
+    """What completed rows count for in the sums."""
+    ratios = data.target_probs if data.behavior_probs is None else np.asarray(data.target_probs) / data.behavior_probs
+    return np.asarray(ratios * weights_of(data))
 
 
 def _merged(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gbe_agents.core.estimate import CriticValues
+from gbe_agents.inference.evidence import CriticValues
+from gbe_agents.inference.groups import Positions
 from gbe_agents.linear.stream.critic import now_and_next
 from gbe_agents.linear.table.counts import ACTION_BITS
 from gbe_agents.linear.table.values import Values
@@ -23,10 +24,10 @@ class TableCritic:
         self.values, self.features = values, features
         self.parameters = len(values.chain.pair_state)
 
-    def __call__(self, data: Transitions, steps: np.ndarray, episodes: np.ndarray) -> CriticValues:
+    def __call__(self, data: Transitions, positions: Positions) -> CriticValues:
         horizon, chain = self.values.horizon, self.values.chain
-        states, following = now_and_next(self._states, data)
-        left = np.ones(len(data), np.int64) if horizon is None else horizon - steps
+        states, following = self.states_of(data)
+        left = np.ones(len(data), np.int64) if horizon is None else horizon - positions.steps
         now = self._state_values[left, states]
         taken = now
         if len(self._state_values) * self.parameters <= MOST_ACTION_VALUES:
@@ -35,6 +36,10 @@ class TableCritic:
             known = (chain.pair_keys[pairs] == keys) & (chain.chances[pairs] > 0) & ~chain.dead[states]
             taken = np.where(known, self._action_values[pairs, left - 1], now)
         return CriticValues(now, taken, self._state_values[left - 1, following])
+
+    def states_of(self, data: Transitions) -> tuple[np.ndarray, np.ndarray]:
+        """The number of each row's state, and of its next one."""
+        return now_and_next(self._states, data)
 
     def _states(self, observations: batches.Batch) -> np.ndarray:
         if isinstance(self.features, Catalogue):

@@ -33,7 +33,7 @@ class TableLearner(Learner):
 
     def observe(self, steps: Steps) -> None:
         self.counts = self.counts.including(steps)
-        if steps.ratios is None:
+        if steps.ratios is None or steps.data.clusters is not None:
             self.ladder = None
 
     def learn(self, traced: TracedSteps) -> None:

@@ -1,52 +1,46 @@
 """The solution on discrete states, from counts."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from gbe_agents.checks import data_warnings
+from gbe_agents.checks.drift import with_drift_checked
 from gbe_agents.checks.statistics import STARTS
-from gbe_agents.core.estimate import Estimate, Interval, Rung
+from gbe_agents.core.completion import completed
+from gbe_agents.core.dataset import Dataset, in_pieces
 from gbe_agents.core.question import Question
+from gbe_agents.inference.allowances import Allowance, Reason, Z
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import Rung
+from gbe_agents.inference.findings import note, warning
+from gbe_agents.inference.groups import Grouping, with_positions
+from gbe_agents.inference.ledger import Ledger
 from gbe_agents.linear.stream import fit_warnings
-from gbe_agents.linear.stream.solution import LinearSolution, Reading, StartFeatures, Truth
+from gbe_agents.linear.stream.solution import LinearSolution, StartFeatures, Truth
 from gbe_agents.linear.stream.state import LearningState
 from gbe_agents.linear.table.chain import Chain
-from gbe_agents.linear.table.counts import TransitionCounts
+from gbe_agents.linear.table.counts import TransitionCounts, keys_of, row_weights
 from gbe_agents.linear.table.critic import TableCritic
-from gbe_agents.linear.table.values import Values
+from gbe_agents.linear.table.values import Influence, Values
+from gbe_gym.data.transitions import weights_of
 
-COUNTED = (
+COUNTED = note(
+    "no_probabilities",
     "The data have no behavior probabilities, so they were estimated by counting each state's actions. If anything "
-    "besides the observation swayed both the actions and their outcomes, the value is biased."
+    "besides the observation swayed both the actions and their outcomes, the value is biased.",
 )
 NOTED_UNSEEN, TELLING_UNSEEN, MOST_UNSEEN = 1e-4, 0.02, 0.05  # chances of reaching what the log never shows
-DEVIATIONS = 2.0
-
-
-class TableNoise(NamedTuple):
-    """`below` and `above` are how far the unseen actions could move the value."""
-
-    value: float
-    deviations: np.ndarray
-    below: float
-    above: float
-
-    def interval(self) -> Interval:
-        half = DEVIATIONS * float(np.linalg.norm(self.deviations))
-        return self.value - half - self.below, self.value + half + self.above
-
-    def difference(self, other: "TableNoise") -> Interval:
-        paired = self.value - other.value, self.deviations - other.deviations
-        return TableNoise(*paired, self.below + other.above, self.above + other.below).interval()
+ROWS_AT_ONCE = 2**15
 
 
 class TableSolution(LinearSolution):
     """`ladder` gives LSTD's value under each bound, where the table is small enough for that."""
 
     checks_ratios_by_feature = False  # only where the counts show that missing actions matter
+    knows_the_unseen = True
 
     def __init__(
         self,
@@ -71,35 +65,60 @@ class TableSolution(LinearSolution):
     def critic(self) -> TableCritic:
         return TableCritic(self.values, self.run.features)
 
-    def _finish(self, estimate: Estimate, start: StartFeatures) -> Reading:
+    def _finish(self, estimate: Estimate, start: StartFeatures, data: Dataset | None) -> Estimate:
         statistics, found = self.run.statistics, self.values.read(start.features)
-        deviations = found.deviations
-        if start.row is not None:  # the starts are a sample too
-            count = statistics.starts if start.row == STARTS else statistics.steps
-            deviations = np.append(deviations, (self.theta - found.value) * np.sqrt(start.features / max(count - 1, 1)))
         low, high = found.extremes
-        noise = TableNoise(found.value, deviations, max(found.value - low, 0), max(high - found.value, 0))
-        warnings = list(estimate.warnings)
-        notes = list(estimate.notes)
+        estimate = estimate.allowing(
+            {
+                Reason.UNSEEN: Allowance(below=max(found.value - low, 0), above=max(high - found.value, 0)),
+                Reason.RARE_OUTCOMES: Allowance(own=Z * math.sqrt(found.influence.unshown_variance)),
+            }
+        )
+        if data is None:
+            estimate = estimate.allowing(self._noise_of_one_pass(found.influence, start))
+        else:
+            estimate = self._with_contributions(estimate, found.influence, start, data)
         if statistics.with_ratios < statistics.steps:
-            notes.append(COUNTED)
+            estimate = estimate.finding(COUNTED)
         unseen = (
             f"With a {'' if statistics.limits.min_discount == 1 else 'discounted '}chance of {found.unseen:.2%} the "
             "target reaches a state, or takes an action there, that the log never shows. The interval allows for "
             "what could follow."
         )
         if found.unseen > TELLING_UNSEEN:
-            about = data_warnings.about_the_ratios(
-                statistics, self.run.log_checks, by_feature=True, horizon=self.question.horizon
-            )
-            warnings += [warning for warning in about if warning not in warnings]
+            checks, horizon = self.run.log_checks, self.question.horizon
+            estimate = estimate.finding(*data_warnings.about_the_ratios(statistics, checks, True, horizon=horizon))
         if found.unseen > MOST_UNSEEN:
-            warnings.append(f"The data do not determine the value. {unseen} {fit_warnings.MORE_DATA}")
+            message = f"The data do not determine the value. {unseen}"
+            estimate = estimate.finding(warning("undetermined", message, fit_warnings.MORE_DATA))
         else:
-            if found.unseen > NOTED_UNSEEN:
-                notes.append(unseen)
-            warnings += fit_warnings.about_rare_states(found.effective_steps)
+            estimate = estimate.finding(*[note("unseen", unseen)] * (found.unseen > NOTED_UNSEEN))
+            estimate = estimate.finding(*fit_warnings.about_rare_states(found.influence.effective_steps))
         rungs = self.ladder(start) if self.ladder else []
         baselines = estimate.baselines | ({"lstd0": rungs[0].value} if rungs else {})
-        estimate = replace(estimate, warnings=warnings, notes=notes, baselines=baselines, ladder=rungs)
-        return Reading(replace(estimate, interval=noise.interval(), bound=0.0, method="counts"), noise)
+        return replace(estimate, baselines=baselines, ladder=rungs, bound=0.0, method="counts")
+
+    def _noise_of_one_pass(self, influence: Influence, start: StartFeatures) -> dict[Reason, Allowance]:
+        """An agent cannot go over its rows again, so it takes their TD errors, and the starts, to be independent."""
+        variance, statistics = influence.variance, self.run.statistics
+        if start.row is not None:
+            count = statistics.starts if start.row == STARTS else statistics.steps
+            variance += start.features @ (self.theta - start.features @ self.theta) ** 2 / max(count - 1, 1)
+        return {Reason.STEP_NOISE: Allowance(own=Z * math.sqrt(variance))}
+
+    def _with_contributions(
+        self, estimate: Estimate, influence: Influence, start: StartFeatures, data: Dataset
+    ) -> Estimate:
+        """By a second pass. Where that sees only the first part of a long stream, its noise stands for the rest."""
+        ledger, chain, critic = Ledger(Grouping(estimate.steps, estimate.episodes)), self.values.chain, self.critic()
+        for chunk, positions in with_positions(in_pieces(data, ROWS_AT_ONCE)):
+            chunk = completed(chunk, self.question)
+            states, following = critic.states_of(chunk)
+            entries, sizes = chain.entries_of(keys_of(chunk, states, following)), row_weights(chunk)
+            errors = influence.errors[entries] + influence.slopes[entries] * (chunk.rewards - chain.reward[entries])
+            starts = weights_of(chunk) * (positions.steps == 0 if start.row == STARTS else start.row is not None)
+            ledger.add(chunk, positions, sizes * errors, sizes * influence.weights[entries], starts, self.theta[states])
+        seen = ledger.rows.sum() / estimate.steps
+        ledger.errors /= seen
+        contributions = {way: part * math.sqrt(seen) for way, part in ledger.contributions().items()}
+        return with_drift_checked(replace(estimate, contributions=contributions), ledger)

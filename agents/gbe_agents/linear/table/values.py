@@ -6,26 +6,43 @@ from typing import NamedTuple
 import numpy as np
 
 from gbe_agents.checks.limits import Limits
-from gbe_agents.core.estimate import Interval
+from gbe_agents.inference.intervals import Interval
 from gbe_agents.linear.table.chain import Chain, Solver, ratio
 from gbe_gym.data import checks
+
+
+class Influence(NamedTuple):
+    """How the logged rows sway a value. Each array is by entry, and for one unit of a row's weight.
+
+    Attributes:
+        weights: its share in the value.
+        errors: that times its entry's TD error, and raised for the noise that fitting has taken out of it.
+        slopes: the same, for each unit by which its reward exceeds its entry's mean.
+        variance: of the value, if the rows are independent.
+        unshown_variance: more of it, from pairs whose single row shows no spread.
+        effective_steps: how many rows the value rests on.
+    """
+
+    weights: np.ndarray
+    errors: np.ndarray
+    slopes: np.ndarray
+    variance: float
+    unshown_variance: float
+    effective_steps: float
 
 
 class TableValue(NamedTuple):
     """The value of a distribution of starts.
 
     Attributes:
-        deviations: independent parts of its noise, whose squares sum to its variance.
-        unseen: the discounted chance of taking an action that was never logged in its state.
+        unseen: the discounted chance of taking an action whose sequel was never logged in its state.
         extremes: the value if what follows such actions is as bad, and as good, as can be believed.
-        effective_steps: how many rows the value rests on.
     """
 
     value: float
-    deviations: np.ndarray
+    influence: Influence
     unseen: float
     extremes: Interval
-    effective_steps: float
 
 
 class Values:
@@ -63,31 +80,38 @@ class Values:
 
     def read(self, start: np.ndarray) -> TableValue:
         (occupancy, onward), value = self._occupancy(start), float(start @ self.values)
-        unseen, extremes = self._unseen(start) if occupancy @ self.chain.missing > 0 else (0.0, (value, value))
-        deviations, effective = self._noise(occupancy, onward)
-        return TableValue(value, deviations, unseen, extremes, effective)
+        is_unseen = occupancy @ self.chain.missing > 0 or self.chain.stranded.any()
+        unseen, extremes = self._unseen(start) if is_unseen else (0.0, (value, value))
+        return TableValue(value, self._influence(occupancy, onward), unseen, extremes)
 
-    def _noise(self, occupancy: np.ndarray, onward: np.ndarray) -> tuple[np.ndarray, float]:
-        """The deviations, and the effective steps."""
+    def _influence(self, occupancy: np.ndarray, onward: np.ndarray) -> Influence:
         chain, scatter, leverage = self.chain, self.chain.scatter, self.chain.leverage
-        share = ratio(chain.filled, chain.within)  # the chance of each entry's action
-        targets = chain.reward * occupancy[chain.state] + chain.discount * onward
-        residuals = targets - chain.by_pair(chain.within * targets)[chain.pair]
-        own = chain.by_pair(leverage)  # one over each pair's effective count
-        sway = share * np.sqrt(ratio(leverage, np.where(own < 0.999, 1 - own, 0)[chain.pair]))
-        weights = share * occupancy[chain.state]
-        between, inside = sway * residuals, sway * occupancy[chain.state] * np.sqrt(scatter)
-        # One row shows no spread of its own, so it is given that of the others.
-        spread = ratio(residuals, occupancy[chain.state]) ** 2 + scatter
-        repeated = (own < 0.999)[chain.pair] * chain.within * (weights > 0)
-        pooled = (
-            (repeated @ spread / repeated.sum())
-            if repeated.any()
-            else np.var(chain.reward[chain.filled > 0].tolist() or 0)
+        share, visits = ratio(chain.filled, chain.within), occupancy[chain.state]  # the chance of each entry's action
+        # The mean of what follows belongs to each row that did not end, and departures from it to those that went on.
+        mean = ratio(
+            chain.by_pair(chain.within * chain.discount * onward), chain.by_pair(chain.within * chain.discount)
         )
-        inside = np.where(own[chain.pair] < 0.999, inside, weights * np.sqrt(pooled * chain.within))
-        squares = weights**2 @ leverage
-        return np.concatenate([between, inside]), (weights @ chain.within) ** 2 / squares if squares else 0.0
+        targets = (
+            chain.reward * visits + chain.own_discount * mean[chain.pair] + chain.discount * (onward - mean[chain.pair])
+        )
+        residuals = targets - chain.by_pair(chain.within * targets)[chain.pair]
+        own = chain.by_pair(leverage)[chain.pair]  # one over each pair's effective count
+        raised, weights = share * np.sqrt(ratio(np.ones(len(own)), np.where(own < 0.999, 1 - own, 0))), share * visits
+        # One row shows no spread of its own, so it is given that of the others.
+        repeated = (own < 0.999) * chain.within * (weights > 0)
+        if repeated.any():
+            pooled = repeated @ (ratio(residuals, visits) ** 2 + scatter) / repeated.sum()
+        else:
+            pooled = np.var(chain.reward[chain.filled > 0].tolist() or 0)
+        squares, totals = weights**2 @ leverage, chain.pair_weight[chain.pair]
+        return Influence(
+            weights=ratio(weights, totals),
+            errors=ratio(raised * residuals, totals),
+            slopes=ratio(raised * visits, totals),
+            variance=float(raised**2 * leverage @ (residuals**2 + visits**2 * scatter)),
+            unshown_variance=float(pooled * (weights**2 * chain.within) @ (own >= 0.999)),
+            effective_steps=(weights @ chain.within) ** 2 / squares if squares else 0.0,
+        )
 
     def _occupancy(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The discounted visits to each state; and for each entry, its state's visits times the value that follows."""
@@ -107,23 +131,21 @@ class Values:
 
     def _unseen(self, start: np.ndarray) -> tuple[float, Interval]:
         chain = self.chain
-        moves, rewards = chain.moves(chain.known), chain.by_state(chain.known * chain.reward)
+        moves, rewards = chain.moves(chain.known * ~chain.stranded), chain.by_state(chain.known * chain.reward)
+        stranded = chain.by_state(chain.known * chain.stranded * chain.discount)
         if self.horizon is None:
             occupancy = Solver(moves).solve(start, transposed=True)
-            chance, certain = float(occupancy @ chain.missing), float(occupancy @ rewards)
+            chance, certain = float(occupancy @ (chain.missing + stranded)), float(occupancy @ rewards)
             low, high = certain + chance * self._believable(None)
             return chance, (low, high)
-        chance, ends, now, forwards = 0.0, np.zeros(2), start, moves.T
+        chance, ends, now, forwards, carried = 0.0, np.zeros(2), start, moves.T, 0.0
         for left in range(self.horizon, 0, -1):
-            lost = float(now @ chain.missing)
+            lost, carried = float(now @ chain.missing) + carried, float(now @ stranded)
             chance, ends, now = chance + lost, ends + now @ rewards + lost * self._believable(left), forwards @ now
-            if now.sum() < 1e-12:
+            if now.sum() + carried < 1e-12:
                 break
         return chance, (ends[0], ends[1])
 
     def _believable(self, left: int | None) -> np.ndarray:
-        """What is possible; but that may have no end, so no further from the estimated values than their own size."""
         values = self.values if left is None else self.by_steps_left[left]
-        limits, low, high = self.limits, values.min(), values.max()
-        reach = max(-low, high, -limits.min_reward, limits.max_reward)
-        return np.clip([low - reach, high + reach], *limits.possible(left))
+        return np.array(self.limits.believable(values.min(), values.max(), left))

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from gbe_agents.checks.verdict import FEWEST_TO_TEST
-from gbe_agents.core.estimate import SETTLED, Check
+from gbe_agents.inference.evidence import SETTLED, Verdict
 from gbe_agents.neural.critic.network import MEMBERS, Critic
 from gbe_agents.neural.critic.ratios import Ratios
 from gbe_agents.neural.critic.returns import Carries
@@ -67,11 +67,11 @@ class Fitting:
         self.critic.updates += updates
         self.looked += len(rounds) * self.reach
 
-    def check_settled(self) -> Check:
+    def check_settled(self) -> Verdict:
         if self.critic.updates < CUT_SHORT * usual_updates(self.log):  # a critic that has barely begun drifts little
             evidence = f"it had {self.critic.updates:,} updates, where this log needs about {usual_updates(self.log):,}"
-            return Check(
-                SETTLED, "failed", f"The fit has not settled: {evidence}. Pass more updates, or leave them out."
+            return Verdict.failed(
+                SETTLED, "not_settled", f"The fit has not settled: {evidence}.", "Pass more updates, or leave them out."
             )
         unreached = self.critic.kept**self.looked if self.looked < (self.critic.horizon or math.inf) else 0.0
         evidence = (
@@ -80,8 +80,8 @@ class Fitting:
         )
         if abs(self.drift) > MOST_DRIFT * self.size or unreached > MOST_UNREACHED:
             cure = "Pass more updates, a larger bound, or ModelBased()."
-            return Check(SETTLED, "failed", f"The fit has not settled: the {evidence} {cure}")
-        return Check(SETTLED, "passed", f"The {evidence}")
+            return Verdict.failed(SETTLED, "not_settled", f"The fit has not settled: the {evidence}", cure)
+        return Verdict.passed(SETTLED, f"The {evidence}")
 
     def _rounds(self, updates: int, name: str) -> Iterator[np.ndarray]:
         """Yield the values of the starts after each round."""

@@ -3,8 +3,8 @@
 from typing import ClassVar
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import Estimates
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
 from gbe_agents.neural.method import NeuralMethod
 from gbe_gym.data.extras import require
 
@@ -33,7 +33,7 @@ class FQE(NeuralMethod):
                 return policy.why_no_ratio()
         return super()._refusal(data, question)
 
-    def _estimate(self, data: Dataset, question: Question) -> Estimates:
+    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
         require("torch", "neural")
         from gbe_agents.neural.critic.estimation import estimate
 

@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gbe_agents.core.estimate import CriticValues
-from gbe_agents.neural.critic.returns import backwards
+from gbe_agents.inference.evidence import CriticValues
+from gbe_agents.inference.groups import Positions
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.networks import Ensemble
 from gbe_agents.neural.session import Session, Stream
 from gbe_agents.neural.summary import Summary
+from gbe_agents.traces.returns import sums_ahead
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.policies.base import Policy
@@ -35,7 +36,7 @@ class Critic:
         self.kept, self.mean_reward = min(float(discounts.mean()), 1 - 1e-9), float(data.rewards.mean())
         self.steps = float(self._steps(np.array(horizon or np.inf)))
         onward = np.minimum(discounts, 1 - 1 / (horizon or np.inf)) * ~np.append(log.boundaries.cuts[1:], True)
-        returns = backwards(data.rewards[None], onward)
+        returns = sums_ahead(data.rewards[None], onward)
         self.scale = max(returns.std(), 0.1 * np.abs(returns).mean()) or 1.0
         inputs = log.states.shape[1] + (0 if self.heads else log.actions.shape[1]) + 2 * bool(horizon)
         sizes = [inputs, width, width, self.heads or 1]
@@ -85,14 +86,14 @@ class HeldOutCritic:
     def __init__(self, critic: Critic, log: EncodedLog, rng: np.random.Generator) -> None:
         self.critic, self.log, self.rng = critic, log, rng
 
-    def __call__(self, data: Transitions, steps: np.ndarray, episodes: np.ndarray) -> CriticValues:
+    def __call__(self, data: Transitions, positions: Positions) -> CriticValues:
         critic, encodings, actions = self.critic, self.log.encodings, self.critic.policy.actions
-        left = (critic.horizon or np.inf) - steps
+        left = (critic.horizon or np.inf) - positions.steps
 
         def values(observations: batches.Batch, choices: np.ndarray | None, left: np.ndarray) -> np.ndarray:
             choices = critic.target_choices(self.log, observations, self.rng) if choices is None else choices
             by_member = critic.values(encodings.encode_states(observations), choices, left)
-            return by_member[episodes % MEMBERS, np.arange(len(data))]
+            return by_member[positions.episodes % MEMBERS, np.arange(len(data))]
 
         if actions is None:
             taken = encodings.encode_actions(data.actions)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gbe_agents.core.estimated_behavior import SAMPLE_ROWS, EstimatedBehavior
+from gbe_agents.inference.findings import note
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.session import Session, Stream
 from gbe_gym.data.transitions import Transitions, is_discrete, with_columns
@@ -16,7 +17,9 @@ from gbe_gym.policies.base import Policy
 
 ROWS_AT_ONCE = 16_384
 EFFECTIVE_SHARE = 0.4  # of the rows, that a kernel's weights amount to
-KERNEL = "The target has no importance ratio here, so a kernel on the distance between actions carries the trace."
+KERNEL = note(
+    "kernel", "The target has no importance ratio here, so a kernel on the distance between actions carries the trace."
+)
 
 
 class Ratios(NamedTuple):

@@ -8,9 +8,9 @@ The carries come from the rules' one recursion, run on a trace whose only featur
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from gbe_agents.traces.coefficients import TraceState, make_coefficients
+from gbe_agents.traces.returns import sums_ahead
 from gbe_agents.traces.rules import Rule, count_traces
 from gbe_agents.traces.steps import Steps
 from gbe_agents.traces.tracing import run_traces
@@ -34,14 +34,4 @@ class Carries(NamedTuple):
     def corrections(self, deltas: np.ndarray, rows: np.ndarray, linked: np.ndarray) -> np.ndarray:
         """D for some rows, with `deltas` of shape (members, rows). Only a `linked` row draws on the one after it."""
         traces = zip(self.onward[rows].T, self.shares[rows].T, strict=True)
-        return np.sum([share * backwards(deltas, onward * linked) for onward, share in traces], axis=0)
-
-
-@njit(cache=True)
-def backwards(terms: np.ndarray, onward: np.ndarray) -> np.ndarray:
-    """sums[:, t] = terms[:, t] + onward[t] * sums[:, t + 1]"""
-    sums = terms.astype(np.float64)
-    for row in sums:
-        for t in range(len(row) - 2, -1, -1):
-            row[t] += onward[t] * row[t + 1]
-    return sums
+        return np.sum([share * sums_ahead(deltas, onward * linked) for onward, share in traces], axis=0)

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import Estimates
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.findings import Finding, note
 from gbe_agents.neural.method import NeuralMethod
 from gbe_agents.neural.model import description, fitting
 from gbe_agents.neural.model.fitting import FittedModel
@@ -15,6 +16,7 @@ from gbe_agents.neural.model.judging import judged
 from gbe_agents.neural.model.refusal import VARYING
 from gbe_agents.neural.model.rollouts import Roller
 from gbe_agents.neural.model.trials import run_trials
+from gbe_agents.neural.resampling import equally_weighted
 from gbe_agents.neural.session import Session, Stream, open_session
 from gbe_agents.neural.summary import Summary
 from gbe_gym.data import batches
@@ -23,31 +25,31 @@ from gbe_gym.data.transitions import Transitions
 
 def fit(method: NeuralMethod, data: Dataset, question: Question) -> FittedModel:
     with open_session(question) as session:
-        return fitting.fit(data.whole(), method, question.horizon, None, session)
+        return fitting.fit(equally_weighted(data.whole()), method, question.horizon, None, session)
 
 
-def fit_and_estimate(method: NeuralMethod, data: Dataset, question: Question) -> Estimates:
+def fit_and_estimate(method: NeuralMethod, data: Dataset, question: Question) -> dict[str, Estimate]:
     """The fit stays in the question's memory. It serves again for the same rows, and is trained on for new ones."""
-    whole = data.whole()
     with open_session(question) as session:
-        summary = _summary(whole, question, session)  # a question that has no answer is refused before the fit
-        discount = _discount(summary, question)
+        summary = _summary(data.whole(), question, session)  # a question that has no answer is refused before the fit
+        whole, discount = summary.data, _discount(summary, question)
         model = question.memory.get("model")
         if model is None or model.log.checksum != description.checksum(whole):
             model = question.memory["model"] = fitting.fit(whole, method, question.horizon, model, session)
         return _estimates(model, summary, discount, question, session, [])
 
 
-def estimate(model: FittedModel, data: Dataset, question: Question) -> Estimates:
+def estimate(model: FittedModel, data: Dataset, question: Question) -> dict[str, Estimate]:
     """With no new fit. The data give the starts and the baselines."""
     whole, notes = data.whole(), []
     if mismatch := model.log.mismatch(whole):
         raise ValueError(mismatch)
-    if model.log.checksum != description.checksum(whole):
-        notes.append(
+    if model.log.checksum != description.checksum(equally_weighted(whole)):
+        message = (
             f"These data are not those that the model was fitted on ({model.log}). They give the starts and the "
             "baselines, and the model gives the rest."
         )
+        notes.append(note("other_data", message))
     with open_session(question) as session:
         summary = _summary(whole, question, session, model.log.steps)
         return _estimates(model, summary, _discount(summary, question), question, session, notes)
@@ -64,16 +66,16 @@ def _estimates(
     discount: float | Callable[[batches.Batch], object],
     question: Question,
     session: Session,
-    notes: list[str],
-) -> Estimates:
+    notes: list[Finding],
+) -> dict[str, Estimate]:
     roller = Roller(model.encodings, discount, question.horizon, session)
     starts, policies = model.encodings.encode_states(summary.starts), question.policies
     trials = session.side_by_side([partial(run_trials, model, roller, starts, one) for one in policies.values()])
-    estimates, spreads = {}, {}
+    estimates = {}
     for (name, policy), own_trials in zip(policies.items(), trials, strict=True):
         unlogged = model.encodings.unlogged_share(policy, summary.data, session.rng(Stream.UNLOGGED_ACTIONS))
-        estimates[name], spreads[name] = judged(model, own_trials, unlogged, summary, notes)
-    return Estimates(estimates, lambda one, other: spreads[one].difference(spreads[other]))
+        estimates[name] = judged(model, own_trials, unlogged, summary).finding(*notes)
+    return estimates
 
 
 def _discount(summary: Summary, question: Question) -> float | Callable[[batches.Batch], object]:

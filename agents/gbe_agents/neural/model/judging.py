@@ -1,81 +1,70 @@
 """From a candidate's rollouts to its estimate: the interval, the checks and the warnings."""
 
-import math
-
 import numpy as np
 
-from gbe_agents.core.estimate import REPLAYS, SETTLED, WHOLE_STATE, Check, Estimate
-from gbe_agents.neural.coverage import check_coverage
+from gbe_agents.inference.allowances import Allowance, Reason, for_unseen
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import REPLAYS, SETTLED, Verdict
+from gbe_agents.inference.findings import note, warning
+from gbe_agents.neural.coverage import MOST_UNLOGGED, check_coverage
 from gbe_agents.neural.model.fitting import FittedModel
-from gbe_agents.neural.model.margins import spread_of
+from gbe_agents.neural.model.margins import allowances_of
 from gbe_agents.neural.model.trials import Trials
 from gbe_agents.neural.summary import Summary
-from gbe_agents.neural.uncertainty import Spread
 
 MOST_FROM_ENDINGS = 0.1  # of the values' size, where there are few terminations
 MOST_UNFINISHED = 0.05
 MOST_REPLAY_BIAS, REPLAY_DEVIATIONS = 0.1, 3.0
 
 
-def judged(
-    model: FittedModel, trials: Trials, unlogged: float, summary: Summary, notes: list[str]
-) -> tuple[Estimate, Spread]:
+def judged(model: FittedModel, trials: Trials, unlogged: float, summary: Summary) -> Estimate:
     """`unlogged` is the share of the candidate's discrete actions that the log never shows."""
     own_return = abs(summary.statistics.baselines().get("behavior", 0))
     size = max(float(np.abs([trials.quiet, trials.noisy]).mean()), own_return / 2)
-    spread, warnings = spread_of(model, trials, max(trials.outside, unlogged), size, summary), []
-    if (stake := _stake_of_rare_endings(model, summary)) > MOST_FROM_ENDINGS * size:
-        spread = spread._replace(unpaired=math.hypot(spread.unpaired, stake))
-        warnings.append(
-            f"Too few terminations: {model.log.terminations} in the data, and they pay enough to move the value by "
-            f"about {stake:.3g}. The model cannot learn from so few when the target would meet one. Collect more."
-        )
-    if trials.unfinished > MOST_UNFINISHED:
-        warnings.append(
-            f"{trials.unfinished:.0%} of the rollouts never end in the learned model, so the value may not exist. "
-            "Use a discount below 1, or a horizon."
-        )
-    if model.history.steps:
-        notes = [*notes, f"{_gain_from_history(model)} So the model reads them. The target does not see them."]
-    estimate = summary.estimate(
+    returns = trials.quiet + model.noisy_share * (trials.noisy - trials.quiet)
+    estimate = Estimate(
         method="model",
-        value=spread.value,
-        interval=spread.interval(),
+        value=float(returns.mean()),
+        contributions=summary.contributions(returns.mean(axis=0)),
+        allowances=allowances_of(model, trials, returns, max(trials.outside, unlogged), size, summary),
         size=size,
-        checks=[check_coverage(trials.outside, unlogged, "its path"), _check_settled(model), _check_replay(model)],
-        warnings=warnings,
-        notes=notes,
+        reads_history=model.history.steps > 0,
         replay=model.replayed.picture,
-    )
-    estimate.checks.insert(0, _check_state(model))  # a failure here has been cured, so it is no warning
-    return estimate, spread
-
-
-def _gain_from_history(model: FittedModel) -> str:
-    steps, gain = model.history
-    return (
-        f"The observation is not the whole state: the last {steps} steps cut the model's held-out error by {gain:.0%}, "
-        "as under a delay or a noisy sensor."
-    )
-
-
-def _check_state(model: FittedModel) -> Check:
+    ).judged(check_coverage(trials.outside, unlogged, "its path"), _check_settled(model), _check_replay(model))
+    if unlogged > MOST_UNLOGGED:
+        believable = summary.statistics.limits.believable(estimate.value, estimate.value, summary.horizon)
+        estimate = estimate.allowing(for_unseen(1 - (1 - unlogged) ** trials.steps, estimate.value, believable))
+    if (stake := _stake_of_rare_endings(model, summary)) > MOST_FROM_ENDINGS * size:
+        message = (
+            f"Too few terminations: {model.log.terminations} in the data, and they pay enough to move the value by "
+            f"about {stake:.3g}. The model cannot learn from so few when the target would meet one."
+        )
+        estimate = estimate.allowing({Reason.RARE_EVENTS: Allowance(own=stake)})
+        estimate = estimate.finding(warning("few_terminations", message, "Collect more."))
+    if trials.unfinished > MOST_UNFINISHED:
+        message = f"{trials.unfinished:.0%} of the rollouts never end in the learned model, so the value may not exist."
+        estimate = estimate.finding(warning("endless_rollouts", message, "Use a discount below 1, or a horizon."))
     if model.history.steps:
-        return Check(WHOLE_STATE, "failed", _gain_from_history(model))
-    return Check(WHOLE_STATE, "passed", "The last few steps add little to the model's prediction of held-out rows.")
+        message = (
+            f"The last {model.history.steps} steps cut the model's held-out error by {model.history.gain:.0%}, as "
+            "under "
+            "a delay or a noisy sensor. So the model reads them. The target does not see them."
+        )
+        estimate = estimate.finding(note("history_added", message))
+    return summary.completed(estimate)
 
 
-def _check_settled(model: FittedModel) -> Check:
+def _check_settled(model: FittedModel) -> Verdict:
     before, now = model.halfway_error, model.replayed.error
     evidence = f"its error on held-out episodes went from {before:.1%} to {now:.1%} in the second half of its updates."
     if model.is_settled:
-        return Check(SETTLED, "passed", f"After {model.updates:,} updates: {evidence}")
+        return Verdict.passed(SETTLED, f"After {model.updates:,} updates: {evidence}")
     cure = "Pass more updates, or leave them out to let the fit decide."
-    warning = f"The fit has not settled: it was still improving when it stopped, after {model.updates:,} updates."
-    return Check(SETTLED, "failed", f"{warning} {cure}")
+    message = f"The fit has not settled: it was still improving when it stopped, after {model.updates:,} updates."
+    return Verdict.failed(SETTLED, "not_settled", message, cure)
 
 
-def _check_replay(model: FittedModel) -> Check:
+def _check_replay(model: FittedModel) -> Verdict:
     replayed = model.replayed
     bias, noise = replayed.bias
     evidence = (
@@ -84,8 +73,8 @@ def _check_replay(model: FittedModel) -> Check:
     )
     if abs(bias) > MOST_REPLAY_BIAS + REPLAY_DEVIATIONS * noise:
         cure = "Look at the report's plot. Collect more data, or add what is missing to the observations."
-        return Check(REPLAYS, "failed", f"The model does not reproduce the log. {evidence} {cure}")
-    return Check(REPLAYS, "passed", evidence)
+        return Verdict.failed(REPLAYS, "poor_replay", f"The model does not reproduce the log. {evidence}", cure)
+    return Verdict.passed(REPLAYS, evidence)
 
 
 def _stake_of_rare_endings(model: FittedModel, summary: Summary) -> float:

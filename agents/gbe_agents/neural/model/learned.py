@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import Estimates
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
 from gbe_agents.neural.model.refusal import refusal
 from gbe_agents.reports.wording import table
 from gbe_gym.data import batches
@@ -102,7 +102,7 @@ class LearnedModel(Method):
     def _refusal(self, data: Dataset, question: Question) -> str | None:
         return refusal(data, question)
 
-    def _estimate(self, data: Dataset, question: Question) -> Estimates:
+    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
         from gbe_agents.neural.model.estimation import estimate
 
         return estimate(self._fitted, data, question)

@@ -1,39 +1,30 @@
-"""The 95% margin of a value from the learned model. Each part is measured, so a nearly exact model gets a narrow one.
-
-The factors that turn the measures into a margin were set by experiment; docs/reports.md says how.
-"""
+"""The allowances of a value from the learned model. Each is measured, so a nearly exact model gets small ones."""
 
 import math
 
 import numpy as np
 
+from gbe_agents.inference import allowances
+from gbe_agents.inference.allowances import MOST_REPLAY_ERROR, Allowance, Allowances, Reason
 from gbe_agents.neural.model.fitting import FittedModel
 from gbe_agents.neural.model.trials import Trials
 from gbe_agents.neural.summary import Summary
-from gbe_agents.neural.uncertainty import NOISE, Spread
-
-MEMBER_DEVIATIONS = 2.5
-LEAN = 1.5  # times half the gap between the rollouts with all of the model's noise and those with less
-OUTSIDE = 0.3  # of the values' size, for a path of 100 steps that lies wholly away from the data
-CHANCE = 2.0  # times the scatter of the returns, over `LONG_PATH` steps or more
-LONG_PATH = 500
-MOST_REPLAY_ERROR = 0.05  # of a settled fit. What is more is the system's own noise, which averages out.
 
 
-def spread_of(model: FittedModel, trials: Trials, outside: float, size: float, summary: Summary) -> Spread:
-    returns = trials.quiet + model.noisy_share * (trials.noisy - trials.quiet)
-    value, members = float(returns.mean()), returns.mean(axis=1)
+def allowances_of(
+    model: FittedModel, trials: Trials, returns: np.ndarray, outside: float, size: float, summary: Summary
+) -> Allowances:
     own_error, common_error = _replay_errors(model, trials.steps)
-    paired = [
-        NOISE * summary.noise_parts(returns.mean(axis=0)),
-        MEMBER_DEVIATIONS * (members - value) / math.sqrt(len(members) - 1),
-        [LEAN * (trials.quiet - trials.noisy).mean() / 2, size * common_error],
-    ]
-    # Returns scatter where rare events decide them, such as a fall. A small error in that chance then adds up.
-    chance = CHANCE * returns.std(axis=0).mean() * min(min(3 * trials.steps, summary.steps_that_count) / LONG_PATH, 1)
-    guessing = OUTSIDE * size * outside * math.sqrt(max(trials.steps, 25) / 100)
-    unpaired = math.hypot(size * own_error, chance, guessing, trials.left_out)
-    return Spread(value, np.concatenate(paired), unpaired)
+    path = min(min(3 * trials.steps, summary.steps_that_count) / allowances.LONG_PATH, 1)
+    guessing = allowances.MODEL_OUTSIDE * outside * math.sqrt(max(trials.steps, 25) / 100)
+    return {
+        Reason.MEMBERS: allowances.for_members(returns.mean(axis=1)),
+        Reason.MODEL_NOISE: Allowance(np.array([allowances.MODEL_NOISE * (trials.quiet - trials.noisy).mean()])),
+        Reason.REPLAY: Allowance(np.array([common_error]), own_error) * size,
+        Reason.RARE_EVENTS: Allowance(own=allowances.RARE_EVENTS * returns.std(axis=0).mean() * path),
+        Reason.OUTSIDE: Allowance(own=guessing * size),
+        Reason.RUNAWAYS: Allowance(own=abs(trials.left_out)),
+    }
 
 
 def _replay_errors(model: FittedModel, steps: float) -> tuple[float, float]:

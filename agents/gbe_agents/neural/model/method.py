@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from gbe_agents.core.action_kinds import ActionKind
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimate import Estimates
 from gbe_agents.core.question import Question
+from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inputs import Data, open_data, try_policies
 from gbe_agents.neural.method import NeuralMethod
 from gbe_agents.neural.model.learned import LearnedModel
@@ -78,7 +78,7 @@ class ModelBased(NeuralMethod):
     def _refusal(self, data: Dataset, question: Question) -> str | None:
         return refusal(data, question)
 
-    def _estimate(self, data: Dataset, question: Question) -> Estimates:
+    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
         require("torch", "neural")
         from gbe_agents.neural.model.estimation import fit_and_estimate
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.core.estimate import Replay
+from gbe_agents.inference.evidence import Replay
 from gbe_agents.neural.model.inputs import LoggedSteps
 from gbe_agents.neural.model.simulator import MEMBERS, Simulator
 from gbe_agents.neural.session import Session, Stream

@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 
 from gbe_agents.core.archives import Decoder, Encoder, Format, opened, record
-from gbe_agents.core.estimate import Replay
+from gbe_agents.inference.evidence import Replay
 from gbe_agents.neural.coverage import Coverage
 from gbe_agents.neural.encoding import Encoding
 from gbe_agents.neural.log import Encodings

@@ -1,0 +1,89 @@
+"""What an estimate brings along, to be shown or tested: its rungs, its checks, its critic and its model's replay."""
+
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from gbe_agents.inference.findings import Finding, warning
+from gbe_agents.inference.groups import Positions
+from gbe_gym.data.transitions import Transitions
+
+
+class Rung(NamedTuple):
+    """The estimate under one bound, with a 95% interval for its noise alone."""
+
+    bound: float
+    value: float
+    low: float
+    high: float
+
+
+# The assumptions that a report lists.
+WHOLE_STATE = "The observation is the whole state"
+ALIGNED = "Actions and rewards stand in the rows of their steps"
+AGREES = "The estimate agrees with the importance-weighted log"
+COVERAGE = "The data cover what the target does"
+SETTLED = "The fit has settled"
+STEADY = "The world stayed the same during the log"
+INDEPENDENT = "Episodes are independent, or their clusters are named"
+REPLAYS = "The model reproduces held-out episodes"
+
+
+class Check(NamedTuple):
+    """An assumption, whether the data bear it out, and the evidence or the reason why there is none."""
+
+    assumption: str
+    outcome: Literal["passed", "failed", "untested"]
+    evidence: str
+
+
+class Verdict(NamedTuple):
+    """A check, with its warning if it failed."""
+
+    check: Check
+    failure: Finding | None = None
+
+    @classmethod
+    def passed(cls, assumption: str, evidence: str) -> "Verdict":
+        return cls(Check(assumption, "passed", evidence))
+
+    @classmethod
+    def untested(cls, assumption: str, reason: str) -> "Verdict":
+        return cls(Check(assumption, "untested", reason))
+
+    @classmethod
+    def failed(cls, assumption: str, code: str, message: str, cure: str) -> "Verdict":
+        return cls(Check(assumption, "failed", message), warning(code, message, cure))
+
+
+class CriticValues(NamedTuple):
+    """For each row: V of its state, Q of its state and action (V again, if the critic has no Q), and the next V."""
+
+    state: np.ndarray
+    taken: np.ndarray
+    following: np.ndarray
+
+
+class Critic(Protocol):
+    """The value function behind an estimate, by which the estimate can be tested against the log."""
+
+    parameters: int  # that were fitted to the rows which it is asked about
+
+    def __call__(self, data: Transitions, positions: Positions) -> CriticValues: ...
+
+
+class Replay(NamedTuple):
+    """A learned model beside stretches of episodes that it was not fitted to, when it is fed their actions.
+
+    Attributes:
+        logged_paths, predicted_paths: Shape (stretches, steps, coordinates), with NaN after a stretch's end.
+        logged_returns, predicted_returns: The sum of each stretch's first `steps` rewards.
+        names: Those of the coordinates.
+    """
+
+    logged_paths: np.ndarray
+    predicted_paths: np.ndarray
+    logged_returns: np.ndarray
+    predicted_returns: np.ndarray
+    steps: int
+    names: list[str]

@@ -1,0 +1,104 @@
+"""Where each row of a stream stands in its episode, and in which group of the log it counts.
+
+A group holds whole clusters, or whole episodes, or stretches of a stream that has few episodes. They are hashed into a
+fixed number, so memory stays constant, and every method's contributions pair with every other's.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gbe_gym.data import batches
+from gbe_gym.data.episodes import boundaries, latest
+from gbe_gym.data.transitions import Transitions
+
+COUNT = 128  # of the groups: a standard error is then known within 6%
+FEWEST_EPISODES, STRETCHES = 20, 48  # with fewer episodes, a log is cut into so many stretches
+PERIODS = 8  # parts of the log in its own order, between which a change in the world would show
+
+
+class Positions(NamedTuple):
+    """For each row.
+
+    Attributes:
+        ages: How many rows it follows without a cut.
+        steps: The same if those go back to an episode's start, and otherwise -1.
+        episodes: How many episodes have started before its own.
+        rows: How many rows come before it.
+    """
+
+    ages: np.ndarray
+    steps: np.ndarray
+    episodes: np.ndarray
+    rows: np.ndarray
+
+    def at(self, chosen: np.ndarray) -> "Positions":
+        return Positions(*batches.take(tuple(self), chosen))
+
+
+def with_positions(chunks: Iterable[Transitions]) -> Iterator[tuple[Transitions, Positions]]:
+    tail, last_age, last_step, last_episode, first = None, -1, -1, -1, 0
+    for chunk in chunks:
+        marks, rows = boundaries(chunk, tail), np.arange(len(chunk))
+        cut_at = latest(marks.cuts)
+        goes_on = ~marks.cuts[cut_at]  # from the chunk before
+        ages = rows - cut_at + goes_on * (last_age + 1)
+        steps = np.where(marks.starts[cut_at] | (goes_on & (last_step >= 0)), ages, -1)
+        episodes = last_episode + np.cumsum(marks.starts)
+        tail, last_age, last_step, last_episode = marks.tail, ages[-1], steps[-1], episodes[-1]
+        yield chunk, Positions(ages, steps, episodes, first + rows)
+        first += len(chunk)
+
+
+def positions_of(data: Transitions) -> Positions:
+    ((_, positions),) = with_positions([data])
+    return positions
+
+
+class Grouping(NamedTuple):
+    """For a log of so many steps and episodes."""
+
+    steps: int
+    episodes: int
+
+    def groups(self, data: Transitions, positions: Positions) -> np.ndarray:
+        if data.clusters is not None:
+            return hashed(data.clusters)
+        if self.episodes >= FEWEST_EPISODES:
+            return hashed(positions.episodes)
+        return positions.rows // math.ceil(self.steps / STRETCHES) % COUNT
+
+    def of_starts(self, data: Transitions, positions: Positions) -> np.ndarray:
+        """For sums over whole episodes, which count in the group of their start."""
+        return self.groups(data, positions._replace(rows=positions.rows - positions.ages))
+
+    def periods(self, positions: Positions) -> np.ndarray:
+        """An episode stays in the period of its start, unless the log is cut into stretches."""
+        rows = positions.rows - positions.ages * (self.episodes >= FEWEST_EPISODES)
+        return np.minimum(rows * PERIODS // self.steps, PERIODS - 1)
+
+
+def scrambled(keys: np.ndarray) -> np.ndarray:
+    """SplitMix64's finalizer. Taking turns instead would lock on to a table whose rows alternate."""
+    mixed = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> np.uint64(31))
+
+
+def hashed(keys: np.ndarray) -> np.ndarray:
+    """The group of each key. Equal keys mostly stand together, so each run of them is hashed once."""
+    runs = np.flatnonzero(np.append(True, keys[1:] != keys[:-1])[: len(keys)])
+    return np.repeat((scrambled(keys[runs]) % np.uint64(COUNT)).astype(np.int64), np.diff(runs, append=len(keys)))
+
+
+def by_group(groups: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    return np.bincount(groups, terms, COUNT)
+
+
+def centred(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Contributions, from each group's sum of terms whose mean is unknown, and its size."""
+    used = int(np.count_nonzero(sizes))
+    return (sums - sums.sum() * sizes / (sizes.sum() or 1)) * math.sqrt(used / max(used - 1, 1))
