@@ -39,6 +39,7 @@ def shapes(batch: Batch) -> list[tuple[int, ...]]:
 
 
 def length(batch: Batch) -> int:
+    """Also of a frame."""
     return len(leaves(batch)[0])
 
 

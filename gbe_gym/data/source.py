@@ -24,6 +24,9 @@ class Source:
             transitions stands for `action_labels[i]`.
         observation_labels: The same for each coordinate of the observations that is text, by its position.
         observation_names: The log's own name for each coordinate of the observations.
+        observation_kinds: The type that the log gave each, as NumPy's `dtype.kind`. A date is held as days since 1970.
+        observation_gaps: For each coordinate that has gaps, the value that fills them. The last coordinates are their
+            flags, in the same order.
         given_columns: The user's own `columns=`, which a message's cure must keep.
         aligned: The fields that the user has placed in their rows, so that a lag in them is a real delay.
         observation_space: That of the environment, if the rows came from one. A file does not record it.
@@ -48,6 +51,8 @@ class Source:
     aligned: tuple[str, ...] = ()
     observation_space: Space | None = None
     action_space: Space | None = None
+    observation_kinds: tuple[str, ...] = ()
+    observation_gaps: dict[int, float] | None = None
 
     def where(self, row: int) -> str:
         """How a message names the row at position `row`."""

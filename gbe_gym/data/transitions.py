@@ -36,6 +36,7 @@ class Transitions:
         target_actions: What the candidate would have done at each row, in place of a target policy.
         broken_off: The rows after which the record stops, though the episode went on. Their reward counts, and their
             `next_observations` is only a stand-in.
+        missing_rewards: The rows whose reward is unknown, and stands as 0. `evaluate` and `rank` estimate those.
         weights: How many episodes this row's episode stands for, as in a survey.
         clusters: A whole number that is the same for episodes that belong together, such as one user's.
         others: Further columns of a log, which `evaluate` and `rank` keep for their own use.
@@ -58,6 +59,7 @@ class Transitions:
     episode_starts: np.ndarray
     target_actions: np.ndarray | None = None
     broken_off: np.ndarray | None = None
+    missing_rewards: np.ndarray | None = None
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None
     others: dict[str, np.ndarray] | None = None
@@ -78,6 +80,7 @@ class Transitions:
         target_actions: ArrayLike | None = None,
         *,
         broken_off: ArrayLike | None = None,
+        missing_rewards: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
         others: Any = None,
@@ -105,6 +108,9 @@ class Transitions:
             "episode_starts": episode_starts,
             "target_actions": _decisions(target_actions, actions, where),
             "broken_off": None if broken_off is None else checks.flags(broken_off, "broken_off", where),
+            "missing_rewards": None
+            if missing_rewards is None
+            else checks.flags(missing_rewards, "missing_rewards", where),
             "weights": _weights(weights, where),
             "clusters": _clusters(clusters),
             "others": others,
@@ -134,6 +140,7 @@ class Transitions:
 
 
 FIELDS = tuple(column.name for column in fields(Transitions))
+RARE_FLAGS = ("broken_off", "missing_rewards")  # which some rows leave out where none is true
 
 
 def columns(data: Transitions) -> dict[str, Any]:
@@ -168,8 +175,11 @@ def concatenate(parts: Sequence[Transitions]) -> Transitions:
         rows=np.concatenate(numbers) if one_file else None,
         remarks=merged(remark for part in parts for remark in part.source.remarks),
     )
-    if any(part.broken_off is not None for part in parts):
-        parts = [with_columns(part, broken_off=are_broken_off(part)) for part in parts]
+    for name in RARE_FLAGS:
+        if any(getattr(part, name) is not None for part in parts):
+            parts = [
+                p if getattr(p, name) is not None else with_columns(p, **{name: np.zeros(len(p), bool)}) for p in parts
+            ]
     shared = [name for name in FIELDS if all(getattr(part, name) is not None for part in parts)]
     joined = batches.concatenate([{name: getattr(part, name) for name in shared} for part in parts])
     first = 0
@@ -193,6 +203,13 @@ def check_layout(data: Transitions, like: batches.Batch) -> None:
 
 def are_broken_off(data: Transitions) -> np.ndarray:
     return np.zeros(len(data), bool) if data.broken_off is None else data.broken_off
+
+
+def shown_rewards(data: Transitions) -> dict[str, Any]:
+    """The columns to change, for a log to show its missing rewards as gaps."""
+    if data.missing_rewards is None:
+        return {}
+    return {"rewards": np.where(data.missing_rewards, np.nan, data.rewards), "missing_rewards": None}
 
 
 def weights_of(data: Transitions) -> np.ndarray:

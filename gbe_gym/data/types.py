@@ -1,6 +1,6 @@
 """What users pass in, by name. Functions take a whole batch of observations, with time first."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -30,3 +30,7 @@ Ends: TypeAlias = Literal["step", "terminal", "limit"]
 
 def is_frame(value: object) -> bool:
     return any(kind.__name__ in ("DataFrame", "LazyFrame") for kind in type(value).__mro__)
+
+
+Columns: TypeAlias = Mapping[str, str | Sequence[str]]
+"""A log's own name, or list of names, for each field that is not recognized."""

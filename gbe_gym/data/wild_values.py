@@ -84,6 +84,7 @@ def _sentinels_apart(distinct: np.ndarray, is_reward: bool) -> np.ndarray:
     if not len(rest):
         return np.zeros(len(distinct), bool)
     gaps = np.maximum(rest[0] - distinct, distinct - rest[-1])
+    marked &= (distinct < 0) | (distinct > 4 * np.abs(rest).max())  # 99 beside 19 and 29 is a price
     return marked & (gaps > np.where(distinct < 0, 0.5, 2) * np.ptp(rest)) & ((distinct < 0) | (len(rest) > 1))
 
 

@@ -9,15 +9,17 @@ import numpy as np
 import polars as pl
 
 from gbe_gym.data import checks
+from gbe_gym.data.showing import DAY
 
 FLAGS = {
     **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero"], "1"),
     **dict.fromkeys(["false", "f", "no", "n", "falsch", "faux", "falso"], "0"),
 }
-BLANKS = ["nan", "none", "null", "na", "n/a", "[]"]
+BLANKS = ["nan", "none", "null", "na", "n/a", "[]", "#n/a", "<na>"]
 _LIST = r"^(\w+\()?[\[(]"
 _WRAPPING = r",\s*dtype=[\w.']+|(np\.)?[a-z]+\d*\(|[\[\]()]"
 _TIME = r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|[A-Za-z]{3}.*\d{4}"
+_DATE = r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d\d?/\d\d?/\d\d)($|[T ]\d)"
 _TICKS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _GROUPED = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 and 1.234 could be thousands
 
@@ -48,7 +50,9 @@ class Cells:
             return column
         if column.dtype == pl.Binary:
             self._refuse(column.is_not_null(), column, name, "Pickled data are never read. Log plain numbers.")
-        simple = column.dtype == pl.String and self.mark != "," and not column.has_nulls()
+        if column.dtype == pl.String and blanks and _plain_numbers(column) is None:
+            column = column.set(column.str.to_lowercase().is_in(BLANKS).fill_null(False), None)
+        simple = column.dtype == pl.String and self.mark != "," and (blanks or not column.has_nulls())
         if simple and self.mark is None and self.commas_possible:
             cause = "The point could be decimal or mark thousands. Write the numbers with no thousands separators."
             grouped = column.str.contains(_GROUPED) & column.str.contains(".", literal=True)
@@ -56,10 +60,8 @@ class Cells:
                 self._refuse(grouped, column, name, cause)
         if simple and (plain := _plain_numbers(column)) is not None:
             return plain.to_numpy(writable=True)
-        if column.dtype == pl.String and blanks:
-            column = column.set(column.str.to_lowercase().is_in(BLANKS).fill_null(False), None)
         if not blanks and column.has_nulls():
-            self._refuse(column.is_null(), column, name, "Fill it in, or remove the row.")
+            self._refuse(column.is_null(), column, name, "Fill it in.")
         if column.dtype == pl.String and not column.str.contains(_LIST).any():
             return self._parse(self._with_point(column, name), column, name).to_numpy(writable=True)
         if column.dtype == pl.String:
@@ -83,6 +85,17 @@ class Cells:
             self._refuse(seconds.is_null(), column, name, "A time must be written as 2030-12-31 23:59:00.")
             column = seconds
         return self.numbers(column, name)
+
+    def days(self, column: Any, name: str, blanks: bool) -> np.ndarray:
+        """Dates and times, as days since 1970."""
+        column = as_typed(column)
+        if column.dtype != pl.String:
+            return self.numbers(column.cast(pl.Datetime("ms")).to_physical() / (1e3 * DAY), name, blanks)
+        distinct = [cell for cell in column.drop_nulls().unique() if cell.lower() not in (*BLANKS, "nat")]
+        seconds = column.replace_strict(distinct, list(map(_seconds, distinct)), default=None, return_dtype=pl.Float64)
+        cause = "A date must be written as 2030-12-31, since day and month could be either way round."
+        self._refuse(seconds.is_null() & column.is_in(distinct).fill_null(False), column, name, cause)
+        return self.numbers(seconds / DAY, name, blanks)
 
     def flags(self, column: Any, name: str) -> np.ndarray:
         column = as_typed(column)
@@ -190,6 +203,13 @@ class Cells:
         cell = column.slice(row, 1).to_list()[0]
         shown = "empty" if cell is None else repr(cell)[:60]
         raise ValueError(f"{self.where(row)}: {name.strip()} is {shown}. {cause}")
+
+
+def holds_dates(column: Any) -> bool:
+    typed = as_typed(column[:1000] if isinstance(column, list) else column)
+    if not isinstance(typed, pl.Series) or typed.dtype != pl.String:
+        return isinstance(typed, pl.Series) and typed.dtype in (pl.Date, pl.Datetime)
+    return bool(typed.drop_nulls().head(50).str.contains(_DATE).sum() > min(typed.count(), 50) / 4)
 
 
 def _seconds(text: str) -> float | None:

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from gbe_gym.data import batches, checks
+from gbe_gym.data.showing import with_gap_flags
 from gbe_gym.data.source import Source
 from gbe_gym.logs.categories import Categories
 from gbe_gym.logs.cells import BLANKS, Cells
-from gbe_gym.logs.names import STRUCTURED, Place, assemble
+from gbe_gym.logs.names import LISTS, STRUCTURED, Names, Place, assemble
 from gbe_gym.logs.sheet import Sheet
 
 Fields = dict[str, Any]
@@ -21,23 +22,30 @@ FLAGS = (*ENDINGS, "episode_starts", "censored", "broken_off")
 
 
 def to_fields(
-    sheet: Sheet, found: dict[str, list[Place]], cells: Cells, categories: Categories, file: str
-) -> tuple[Fields, dict[str, tuple[int, ...]]]:
-    """Also returns the shape of a cell in each column of observations or actions."""
+    sheet: Sheet, found: dict[str, list[Place]], cells: Cells, categories: Categories, names: Names, file: str
+) -> tuple[Fields, dict[str, np.ndarray]]:
+    """Also returns none of the rows of each column of observations or actions, which shows its shape and its type."""
     where, cells.commas_possible = Source(file, sheet.rows).where, sheet.delimiter not in (None, ",")
     if "is_last" in found:
         cells.where, name = where, found["is_last"][0].column
         sheet = _with_last_rows_filled(sheet, found, cells.flags(sheet.columns[name], name))
-    numeric = [places for field, places in found.items() if field not in (*FLAGS, "episode", "cluster")]
+    numeric = [places for field, places in found.items() if field not in (*FLAGS, "episode", "cluster", *LISTS)]
     cells.begin([sheet.columns[place.column] for places in numeric for place in places], where)
     fields: Fields = {"row": sheet.rows}
-    shapes: dict[str, tuple[int, ...]] = {}
+    shapes: dict[str, np.ndarray] = {}
+    fields["observations"] = np.zeros(len(sheet.rows), np.int64)  # for a log that has none
     for field, places in found.items():
         name = places[0].column
         if field in STRUCTURED:
             read = {one.column: categories.numbers(field, one, sheet.columns[one.column], cells) for one in places}
-            shapes |= {name: values.shape[1:] for name, values in read.items()}
+            shapes |= {name: values[:0] for name, values in read.items()}
             fields[field] = assemble(places, read.__getitem__, file)
+        elif field in LISTS:
+            continue
+        elif field == "rewards":
+            fields |= _rewards(
+                [(place.column, sheet.columns[place.column]) for place in places], names.signs(places), cells, file
+            )
         elif field in FLAGS:
             fields[field] = cells.flags(sheet.columns[name], name)
         elif field == "cluster":
@@ -50,6 +58,8 @@ def to_fields(
                 values = np.maximum(values, -1e3)
             fields[field] = checks.column(values, f"{file}: {name}" if values.ndim > 1 else name, where)
     _settle_next_observations(fields, file)
+    for field in ("observations", "next_observations"):
+        fields[field] = with_gap_flags(fields[field], categories.gaps)
     for field in fields.keys() & set(STRUCTURED):
         fields[field] = batches.apply(_whole_if_possible, fields[field])
     if sheet.bundles is not None:
@@ -59,10 +69,21 @@ def to_fields(
     return fields, shapes
 
 
+def _rewards(columns: list[tuple[str, Any]], signs: list[float], cells: Cells, file: str) -> Fields:
+    """The sum of some columns, which is missing where any of them is."""
+    total, missing = np.zeros(1), np.zeros(1, bool)
+    for (name, column), sign in zip(columns, signs, strict=True):
+        values = cells.numbers(column, name, blanks=True)
+        known = np.where(np.isnan(values), 0, values) if values.dtype.kind == "f" else values
+        total = total + sign * checks.column(known, f"{file}: {name}" if values.ndim > 1 else name, cells.where)
+        missing = missing | np.isnan(values).reshape(-1)
+    return {"rewards": total * ~missing, "missing_rewards": missing}
+
+
 def _with_last_rows_filled(sheet: Sheet, found: dict[str, list[Place]], last: np.ndarray) -> Sheet:
     """RLDS's last row holds an observation alone. Its blank cells take another row's, so as to pass the checks."""
     columns = dict(sheet.columns)
-    for field in found.keys() - {"observations", "episode", "cluster", "step", *FLAGS}:
+    for field in found.keys() - {"observations", "episode", "cluster", "step", *FLAGS, *LISTS}:
         for name in (place.column for place in found[field]):
             cells = columns[name].to_list() if isinstance(columns[name], pl.Series) else columns[name]
             blank = [row for row in np.flatnonzero(last).tolist() if _is_blank(cells[row], field)]

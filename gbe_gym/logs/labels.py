@@ -3,12 +3,14 @@
 import itertools
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from gbe_gym.data import batches
 from gbe_gym.data.source import Source
 from gbe_gym.logs.categories import MOST_WORDS, Categories
+from gbe_gym.logs.cells import holds_dates
 from gbe_gym.logs.fields import Fields
 from gbe_gym.logs.log_file import Part
 from gbe_gym.logs.names import assemble
@@ -28,18 +30,34 @@ def labelled(part: Part, categories: Categories, file: str) -> Source:
         )
     if words:
         source = replace(source, action_labels=words[0] if len(words) == 1 else np.array([*itertools.product(*words)]))
-    if batches.flatten(batches.take(part.fields["observations"], slice(1))).size > MOST_NAMED:
+    width = batches.flatten(batches.take(part.fields["observations"], slice(1))).size - len(categories.gaps)
+    if width > MOST_NAMED or "observations" not in part.found:
         return source
     places, names, labels, numbers = part.found["observations"], list[str](), [], {}
+    kinds: list[str] = []
     for place in places:
-        shape = part.shapes[place.column]
+        shape = part.likes[place.column].shape[1:]
         size = math.prod(shape)
         numbers[place.column] = len(names) + np.arange(size).reshape(1, *shape)
         names += [place.column.strip() + (f"[{number}]" if size > 1 else "") for number in range(size)]
+        kinds += [_kind(part.sheet.columns[place.column], part.likes[place.column])] * size
         labels += [categories.of("observations", place)] * size
     order = batches.flatten(assemble(places, numbers.__getitem__, file))[0].astype(int)
     found = {column: one for column, number in enumerate(order) if (one := labels[number]) is not None}
-    return replace(source, observation_names=tuple(names[number] for number in order), observation_labels=found or None)
+    names = [names[number] for number in order]
+    return replace(
+        source,
+        observation_names=(*names, *(f"a gap in {names[place]}" for place in categories.gaps)),
+        observation_labels=found or None,
+        observation_kinds=tuple(kinds[number] for number in order),
+        observation_gaps=categories.gaps or None,
+    )
+
+
+def _kind(column: Any, like: np.ndarray) -> str:
+    if holds_dates(column):
+        return "M"
+    return "b" if str(column[0]).lower() in ("true", "false") else like.dtype.kind
 
 
 def with_single_codes(fields: Fields, labels: np.ndarray | None) -> Fields:

@@ -36,7 +36,7 @@ class Part(NamedTuple):
     sheet: Sheet
     found: dict[str, list[Place]]
     unused: list[str]
-    shapes: dict[str, tuple[int, ...]]
+    likes: dict[str, np.ndarray]
 
 
 class LogFile:
@@ -62,6 +62,11 @@ class LogFile:
         elif not any((self.source / folder / "metadata.json").exists() for folder in ("data", ".")):
             raise ValueError(f"{source} is a folder, and no Minari or LeRobot dataset. Name the log files in it.")
 
+    @property
+    def size(self) -> int:
+        """In bytes, of a file. What is in memory counts as 0."""
+        return self.source.stat().st_size if isinstance(self.source, Path) and self.source.is_file() else 0
+
     def parts(self, columns: Mapping[str, str], categories: Categories, spare: tuple[str, ...] = ()) -> Iterator[Part]:
         names, cells, first = Names(columns), Cells(), None
         with self._named_failures():
@@ -71,11 +76,9 @@ class LogFile:
                     raise ValueError(
                         f"{self.name}, row {sheet.rows[0]} and on: only some rows have {changed[0]}. Give it to all."
                     )
-                fields, shapes = to_fields(sheet, found, cells, categories, self.name)
+                fields, shapes = to_fields(sheet, found, cells, categories, names, self.name)
                 fields |= spare_fields(sheet, spare)
                 fields["file"] = np.full(len(sheet.rows), self.number, np.int32)
-                if names.negated:
-                    fields["rewards"] = 0 - fields["rewards"]
                 yield Part(fields, sheet, found, unused, shapes)
 
     def sheets(self, names: Names) -> Iterator[tuple[Sheet, dict[str, list[Place]], list[str]]]:

@@ -2,17 +2,18 @@
 
 After a field's name, `{key}` picks an entry of a dict, `(0)` an entry of a tuple, and `_0`, `.0` or `[0]` a
 coordinate of an array. In the user's own names, `[t+1]` takes a field from the row below, `[t-1]` from the row above,
-and a leading minus turns a cost into a reward.
+and `[last]` counts a reward on an episode's last row alone. Rewards may be a sum, such as `revenue-cost`.
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gbe_gym.data import batches
+from gbe_gym.data.types import Columns
 
 MOST_COLUMNS = 100_000
 ALIASES = {
@@ -66,9 +67,12 @@ OUTCOMES = {
     "dones": "next/done",
 }
 MOVABLE = ("actions", "rewards")
-_SHIFT = re.compile(r"(.*)\[t([+-]1)?\]")
+LISTS = ("labels",)  # fields that only list columns. These hold labels, however much they look like numbers.
+BESIDE = (*AMBIGUOUS, *LISTS)
+_SHIFT = re.compile(r"(.*)\[(t|t[+-]1|last)\]")
+_TERM = re.compile(r"([-+,]?)\s*([^-+,]+)")
+_COMMA = "\N{SMALL COMMA}"  # stands for one inside a name that was given in a list
 STRUCTURED = ("observations", "next_observations", "actions", "target_actions")
-REQUIRED = ("observations", "actions", "rewards")
 _INDEX_NAMES = re.compile(r"|#|index|unnamed:?_0|__index_level_0__|row|id")
 _PARTS = re.compile(r"(.*?)((?:\{[^}]*\}|\(\d+\))*)((?:[_.]\d+|\[\d+\])*)", re.DOTALL)
 
@@ -80,7 +84,7 @@ def _plain(name: str) -> str:
 
 def _key(name: str) -> str:
     """Letter case, spacing and British spelling make no difference."""
-    return _plain(name).lower().replace("behaviour", "behavior").replace("_", "")
+    return _plain(name).lower().replace("behaviour", "behavior").replace("_", "").replace(_COMMA, ",")
 
 
 @dataclass(frozen=True)
@@ -103,122 +107,172 @@ class Names:
     Attributes:
         given: The user's own names, without any `[t+1]`.
         lags: For the fields whose row the user has given, how many rows below its step each stands.
-        beside: The columns of clusters and weights, which may have another role as well.
-        negated: Whether the user's column of rewards holds costs.
+        named: For the key of each of the user's own columns, its fields and its place in each.
+        last_reward_only: Whether an episode's rewards are copies of one outcome.
     """
 
-    def __init__(self, columns: Mapping[str, str] | None = None) -> None:
-        self.own, self.lags = dict(columns or {}), dict[str, int]()
+    def __init__(self, columns: Columns | None = None) -> None:
+        self.own, self.lags, self.last_reward_only = as_texts(columns), dict[str, int](), False
         for field, name in self.own.items():
             if shift := _SHIFT.fullmatch(name.strip()):
-                if field not in MOVABLE:
+                if field not in MOVABLE or (shift[2] == "last" and field != "rewards"):
                     raise ValueError(f"{field}={name}: only actions and rewards can be taken from another row.")
-                self.own[field], self.lags[field] = shift[1], int(shift[2] or 0)
+                self.own[field], self.last_reward_only = shift[1], self.last_reward_only or shift[2] == "last"
+                self.lags[field] = int(shift[2][1:] or 0) if shift[2] != "last" else 0
         self.given = dict(self.own)
-        self.negated = self.own.get("rewards", "").startswith("-")
-        if self.negated:
-            self.own["rewards"] = self.own["rewards"][1:]
         self.own = {field: name for field, name in self.own.items() if name or field not in self.lags}
-        self._seen: dict[str, tuple[str, Place] | None] = {}
-        if unknown := [name for name in self.own if name not in ALIASES]:
-            raise ValueError(f"There is no field {unknown[0]!r}. The fields are {', '.join(ALIASES)}.")
+        self._seen: dict[str, list[tuple[str, Place]]] = {}
+        if unknown := [name for name in self.own if name not in ALIASES and name not in LISTS]:
+            raise ValueError(f"There is no field {unknown[0]!r}. The fields are {', '.join([*ALIASES, *LISTS])}.")
         usual = {_key(name): f for f, more in ALIASES.items() if f not in self.own for name in [f, *more.split()]}
-        usual = {key: field for key, field in usual.items() if key not in AMBIGUOUS}
         self.outcomes = {_key(n): f for f, more in OUTCOMES.items() if f not in self.own for n in more.split()}
-        usual |= self.outcomes
-        self.beside = {field: _key(self.own[field]) for field in AMBIGUOUS if self.own.get(field)}
-        roles = {field: name for field, name in self.own.items() if field not in self.beside}
-        self.fields = {key: field for field, key in self.beside.items()} | usual
-        self.fields |= {_key(name): field for field, name in roles.items() if name and "," not in name}
+        usual = {key: field for key, field in usual.items() if key not in AMBIGUOUS} | self.outcomes
         self.fallbacks = {_key(n): f for f, more in FALLBACKS.items() if f not in self.own for n in more.split()}
-        self.fields = self.fallbacks | self.fields
-        self.fallbacks = {key: f for key, f in self.fallbacks.items() if self.fields[key] == f and f not in self.own}
-        self.listed = {
-            _key(name): (field, (position,))
-            for field, names in self.own.items()
-            if "," in names
-            for position, name in enumerate(names.split(","))
-        }
+        self.fallbacks = {key: field for key, field in self.fallbacks.items() if key not in usual}
+        self.fields = self.fallbacks | usual
+        self.named: dict[str, list[tuple[str, tuple[int, ...]]]] = {}
+        for field, names in self.own.items():
+            for key, index in _entries(field, names):
+                self.named.setdefault(key, []).append((field, index))
+
+    def listed(self, field: str) -> list[str]:
+        """The names that the user gave for one of `LISTS`."""
+        return [name.strip() for name in self.own.get(field, "").split(",") if name.strip()]
+
+    def is_listed(self, field: str, column: str) -> bool:
+        return any(own == field for own, _ in self.named.get(_key(column), []))
 
     def field(self, column: str) -> str | None:
         hit = self.find(column)
         return hit[0] if hit else None
 
     def find(self, column: str) -> tuple[str, Place] | None:
+        return next(iter(self.roles(column)), None)
+
+    def roles(self, column: str) -> list[tuple[str, Place]]:
+        """Each field that the user named a column for. It keeps its usual one too, if those are only `BESIDE` it."""
         if column not in self._seen:
-            self._seen[column] = self._find(column)
+            own = [(field, Place(column, (), index)) for field, index in self.named.get(_key(column), [])]
+            usual = self._usual_role(column) if all(field in BESIDE for field, _ in own) else None
+            self._seen[column] = sorted([*own, *filter(None, [usual])], key=lambda role: role[0] in BESIDE)
         return self._seen[column]
 
-    def _find(self, column: str) -> tuple[str, Place] | None:
-        if _key(column) in self.listed:
-            field, index = self.listed[_key(column)]
-            return field, Place(column, (), index)
+    def _usual_role(self, column: str) -> tuple[str, Place] | None:
+        """Or that of a coordinate of a field which the user named as a whole."""
         if _key(column) in self.fields:
             return self.fields[_key(column)], Place(column, (), ())
+        wholes = {
+            key: field for key, own in self.named.items() for field, index in own if field in STRUCTURED and not index
+        }
+        fields = self.fields | wholes
         base, path, numbers = _PARTS.fullmatch(_plain(column)).groups()  # type: ignore[union-attr]
-        if _key(base) not in self.fields:  # a number without a separator, as in obs0
+        if _key(base) not in fields:  # a number without a separator, as in obs0
             base, numbers = base.rstrip("0123456789"), base[len(base.rstrip("0123456789")) :] + numbers
-        field = self.fields.get(_key(base), "")
+        field = fields.get(_key(base), "")
         if field not in STRUCTURED:
             return None
         steps = tuple(int(number) if number else key for key, number in re.findall(r"\{([^}]*)\}|\((\d+)\)", path))
         return field, Place(column, steps, tuple(map(int, re.findall(r"\d+", numbers))))
 
-    def _rank(self, column: str) -> int:
-        """-1 for the name of an outcome, 0 for a usual name, and more for a later fallback."""
+    def _rank(self, column: str, field: str) -> int:
+        """-2 for the user's very name, -1 for that of an outcome, 0 for a usual name, and more for a later fallback."""
+        if self.is_listed(field, column):
+            return -2
         base = _PARTS.fullmatch(_plain(column))[1]  # type: ignore[index]
         keys = (_key(column), _key(base), _key(base.rstrip("0123456789")))
-        key = next((key for key in keys if key in self.fields), "")
-        if key in self.outcomes and self.fields[key] == self.outcomes[key]:
-            return -1
-        return list(self.fallbacks).index(key) + 1 if key in self.fallbacks and keys[0] not in self.listed else 0
+        key = next((key for key in keys if self.fields.get(key) == field), "")
+        return -1 if key in self.outcomes else list(self.fallbacks).index(key) + 1 if key in self.fallbacks else 0
 
     def match(self, header: Iterable[str], file: str) -> tuple[dict[str, list[Place]], list[str]]:
         """The columns of each field, and the columns that are of no use."""
         header = list(header)
         check_width(len(header), file)
-        found: dict[str, list[Place]] = {}
-        taken: dict[Any, str] = {}
-        unused, ranks = [], {column: self._rank(column) for column in header}
-        if (
-            any(_key(column).startswith(("nextobs", "next/obs")) for column in header)
-            and "observations" not in self.own
-        ):
-            states = [name for name in header if self.field(name) == "observations" and _key(name).startswith("state")]
-            ranks |= dict.fromkeys(states, 1)  # a simulator's own state, as robomimic keeps it beside obs and next_obs
-        best: dict[str | None, int] = {}
-        for column, rank in ranks.items():
-            best[self.field(column)] = min(rank, best.get(self.field(column), rank))
-        for column in header:
-            if (hit := self.find(column)) is None or ranks[column] > best[hit[0]]:
-                unused += [] if _INDEX_NAMES.fullmatch(_plain(column).lower()) else [column]
-                continue
-            field, place = hit
-            first = found.setdefault(field, [place])[0]
-            clash = taken.get((field, place.path, place.index))
-            if clash is None and (
-                bool(first.path) != bool(place.path) or (not first.path and len(first.index) != len(place.index))
-            ):
-                clash = first.column
-            if clash is not None:
-                raise ValueError(
-                    f"{file}: columns {clash!r} and {column!r} could both be {field}. "
-                    f"Remove one, or choose with --column {field}=NAME."
-                )
-            taken[field, place.path, place.index] = column
-            found[field] += [] if place is first else [place]
-        for field, key in self.beside.items():
-            if columns := [column for column in header if _key(column) == key]:
-                found[field] = [Place(columns[0], (), ())]
-        wanted = [*REQUIRED, *(field for field, name in self.own.items() if name)]
-        for field in wanted:
-            if field not in found:
-                named = f" named {self.own[field]!r}" if self.own.get(field) else ""
-                raise ValueError(
-                    f"{file} has no column{named} for {field}. Its columns are {listing(header)}. "
-                    f"Name the right one with --column {field}=NAME, or columns={{{field!r}: NAME}}."
-                )
+        ranks = {role: self._rank(column, role[0]) for column in header for role in self.roles(column)}
+        if any(_key(name).startswith(("nextobs", "next/obs")) for name in header) and "observations" not in self.own:
+            # A simulator's own state, as robomimic keeps it beside obs and next_obs.
+            ranks |= {(f, p): 1 for f, p in ranks if f == "observations" and _key(p.column).startswith("state")}
+        best: dict[str, int] = {}
+        for (field, _), rank in ranks.items():
+            best[field] = min(rank, best.get(field, rank))
+        roles = [(field, place) for (field, place), rank in ranks.items() if rank == best[field]]
+        if any(field == "rewards" and not place.index for field, place in roles):  # the name itself has a hyphen
+            roles = [(field, place) for field, place in roles if field != "rewards" or not place.index]
+        used = {place.column for _, place in roles}
+        unused = [name for name in header if name not in used and not _INDEX_NAMES.fullmatch(_plain(name).lower())]
+        found = _without_clashes(roles, file)
+        self._require(found, header, unused, file)
         return found, unused
+
+    def signs(self, places: list[Place]) -> list[float]:
+        """Of each column of the rewards."""
+        text = self.own.get("rewards", "").strip()
+        signs = [-1.0 if sign == "-" else 1.0 for sign, _ in _TERM.findall(text)]
+        return [signs[place.index[0]] if place.index else -1.0 if text.startswith("-") else 1.0 for place in places]
+
+    def _require(self, found: dict[str, list[Place]], header: list[str], unused: list[str], file: str) -> None:
+        """A log with no other columns needs no observations.
+
+        Any others might have swayed the actions, so must be named.
+        """
+        wanted = ["observations"] * bool(unused and "observations" not in self.own)
+        for field in [*wanted, "actions", "rewards", *(field for field, name in self.own.items() if name)]:
+            names, present = _parts(field, self.own.get(field, "")), {place.index for place in found.get(field, [])}
+            lacking = [name for number, name in enumerate(names) if (number,) not in present]
+            is_whole = () in present or (bool(present) and len(names) < 2)
+            if field in found and (is_whole or not lacking):
+                continue
+            name = lacking[0] if present or "," in self.own.get(field, "") else self.own.get(field, "").lstrip("-")
+            none = ", or say that there are none with an empty name" if field == "observations" else ""
+            raise ValueError(
+                f"{file} has no column{f' named {name.strip()!r}' if name else ''} for {field}. Its columns are "
+                f"{listing(header)}. Name the right one with --column {field}=NAME, or "
+                f"columns={{{field!r}: NAME}}{none}."
+            )
+
+
+def as_texts(columns: Columns | None) -> dict[str, str]:
+    """With each list of names joined by commas."""
+    texts = {}
+    for field, names in (columns or {}).items():
+        if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
+            raise ValueError(f"columns[{field!r}] must be a name or a list of names; got {names!r}.")
+        texts[field] = names if isinstance(names, str) else ",".join(name.replace(",", _COMMA) for name in names)
+    return texts
+
+
+def _parts(field: str, names: str) -> list[str]:
+    if field == "rewards":
+        return [name for _, name in _TERM.findall(names.strip())]
+    return names.split(",") if names else []
+
+
+def _entries(field: str, names: str) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The key of each column that the user named for a field, and its place among them if there are several."""
+    parts = _parts(field, names)
+    if len(parts) > 1 or field in LISTS:
+        yield from ((_key(name), (number,)) for number, name in enumerate(parts))
+    if parts and "," not in names and field not in LISTS:
+        yield _key(names.strip().removeprefix("-")), ()
+
+
+def _without_clashes(roles: list[tuple[str, Place]], file: str) -> dict[str, list[Place]]:
+    found: dict[str, list[Place]] = {}
+    taken: dict[Any, str] = {}
+    for field, place in roles:
+        first = found.get(field, [place])[0]
+        clash = taken.get((field, place.path, place.index))
+        if bool(first.path) != bool(place.path) or (not first.path and len(first.index) != len(place.index)):
+            clash = clash or first.column
+        if clash is not None:
+            raise ValueError(
+                f"{file}: columns {clash!r} and {place.column!r} could both be {field}. "
+                f"Remove one, or choose with --column {field}=NAME."
+            )
+        if field not in (*STRUCTURED, *LISTS, "rewards") and place.index:
+            raise ValueError(f"{field} takes one column, and several are named.")
+        taken[field, place.path, place.index] = place.column
+        found.setdefault(field, []).append(place)
+    return found
 
 
 def check_width(count: int, file: str) -> None:

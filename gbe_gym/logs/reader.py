@@ -13,8 +13,8 @@ import numpy as np
 from gbe_gym.data import batches, checks
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.remarks import Remark, worded
-from gbe_gym.data.transitions import FIELDS, Transitions, columns, concatenate, unchecked
-from gbe_gym.data.types import Arrays, Ends, Frame, is_frame
+from gbe_gym.data.transitions import FIELDS, RARE_FLAGS, Transitions, columns, concatenate, unchecked
+from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_frame
 from gbe_gym.data.wild_values import wild_values
 from gbe_gym.data.workers import Map
 from gbe_gym.logs.categories import Categories
@@ -23,24 +23,27 @@ from gbe_gym.logs.episodes.chains import Edges, chains, edges_of
 from gbe_gym.logs.episodes.marking import marked
 from gbe_gym.logs.episodes.sorting import in_order
 from gbe_gym.logs.fields import Fields, size
+from gbe_gym.logs.gaps import fills_for
+from gbe_gym.logs.habits import with_habits_undone
 from gbe_gym.logs.labels import with_single_codes
 from gbe_gym.logs.log_file import LogFile, files_in
-from gbe_gym.logs.names import Names
+from gbe_gym.logs.names import Names, as_texts
 from gbe_gym.logs.others import Others, others_of
 from gbe_gym.logs.survey import Survey, survey
 
+MOST_SEARCHED = 2**26  # bytes of files that are searched for gaps, even where their first rows have none
 Sources: TypeAlias = PathLike | Frame | Arrays | Iterable[PathLike]
 
 
-def read(path: Sources, columns: Mapping[str, str] | None = None, *, ends: Ends | None = None) -> Transitions:
+def read(path: Sources, columns: Columns | None = None, *, ends: Ends | None = None) -> Transitions:
     """Read a log. Whatever is left out, assumed or doubted is reported as a warning.
 
     Args:
         path: A file, whose format follows its name; several, in order; a pandas or polars frame; a dict of arrays;
             the folder of a LeRobot or Minari dataset; or "minari:ID".
         columns: The log's own name for each field that is not recognized, such as `{"rewards": "r"}`. An empty name
-            ignores a field, "x,y,z" makes a vector of several columns, "-cost" turns a cost into a reward, and
-            "r[t+1]" takes a reward or an action from the row below.
+            ignores a field, "x,y,z" makes a vector of several columns, as does a list of names. Rewards may be a
+            sum such as "revenue-cost". "r[t+1]" takes a reward or an action from the row below.
         ends: For a log with no end flags. "step": each row is a whole episode. "terminal": each episode id's last
             row terminates. "limit": episodes, or the file, are only cut off.
 
@@ -55,9 +58,7 @@ def read(path: Sources, columns: Mapping[str, str] | None = None, *, ends: Ends 
     return data
 
 
-def stream(
-    path: Sources, columns: Mapping[str, str] | None = None, *, ends: Ends | None = None
-) -> Iterator[Transitions]:
+def stream(path: Sources, columns: Columns | None = None, *, ends: Ends | None = None) -> Iterator[Transitions]:
     """Like `read`, but yields consecutive chunks, for logs larger than memory.
 
     Args:
@@ -77,7 +78,7 @@ def stream(
     _warn(remarks)
 
 
-def _log(path: Any, columns: Mapping[str, str] | None, ends: Ends | None) -> "Log":
+def _log(path: Any, columns: Columns | None, ends: Ends | None) -> "Log":
     several = isinstance(path, Iterable) and not isinstance(path, str | os.PathLike | Mapping) and not is_frame(path)
     return Log(list(path) if several else [path], columns, ends)
 
@@ -96,7 +97,7 @@ class Log:
     def __init__(
         self,
         sources: Sequence[object],
-        columns: Mapping[str, str] | None = None,
+        columns: Columns | None = None,
         ends: Ends | None = None,
         others: Others | None = None,
     ) -> None:
@@ -104,7 +105,7 @@ class Log:
             raise ValueError("No log files were given.")
         if ends not in (None, *get_args(Ends)):
             raise ValueError(f'ends must be "step", "terminal" or "limit"; got {ends!r}.')
-        self.columns, self.ends, self._names = dict(columns or {}), ends, Names(columns)
+        self.columns, self.ends, self._names = as_texts(columns), ends, Names(columns)
         self.others = others or Others()
         sources = [file for source in sources for file in files_in(source)]
         self.files = [LogFile(source, number) for number, source in enumerate(sources)]
@@ -132,7 +133,10 @@ class Log:
         if self._chains is None:
             found, rest = [], self.files
             sheets = ((sheet, places, file.name) for file in rest for sheet, places, _ in file.sheets(self._names))
-            categories = Categories.gathered(sheets)
+            categories = Categories.gathered(sheets, is_small=sum(file.size for file in rest) <= MOST_SEARCHED)
+            if categories.has_gaps:
+                parts = (part.fields for file in rest for part in file.parts(self.columns, categories))
+                categories.gaps = fills_for((one["observations"], one["next_observations"]) for one in parts)
             while rest:
                 whole = Chain(rest, self.columns, categories, self.ends, self.others)
                 edges = list(mapper(Chain.edges, [(whole.of([file]),) for file in rest])) if len(rest) > 1 else [None]
@@ -179,7 +183,8 @@ class Chain:
         conventions, chunk = self.survey.conventions, None
         remarks = list(conventions.remarks)
         for fields in marked(in_order(self._fields(remarks, progress), conventions, self._where), conventions):
-            fields = self._with_stand_ins(fields, remarks)
+            fields = self._with_stand_ins(with_habits_undone(fields, conventions), remarks)
+            fields = {name: part for name, part in fields.items() if name not in RARE_FLAGS or part.any()}
             changes = np.flatnonzero(np.diff(fields["file"])) + 1 if len(self.files) > 1 else np.zeros(0, int)
             # Rows are named by their file, unless so many files take turns that each would be a chunk.
             edges = [0, *(changes.tolist() if len(changes) <= 2 * len(self.files) else []), size(fields)]
@@ -217,7 +222,7 @@ class Chain:
             stand_ins = self.survey.donors.next_observations(batches.take(fields, rows))
             fields["next_observations"] = batches.apply(np.array, fields["next_observations"])
             batches.apply(lambda leaf, part: leaf.__setitem__(rows, part), fields["next_observations"], stand_ins)
-        return fields if fields["broken_off"].any() else {k: v for k, v in fields.items() if k != "broken_off"}
+        return fields
 
     def _where(self, fields: Fields, row: int) -> str:
         return f"{self.files[int(fields['file'][row])].name}, row {fields['row'][row]}"

@@ -23,6 +23,7 @@ from gbe_gym.logs.episodes.marking import marked
 from gbe_gym.logs.episodes.sorting import Where, in_order
 from gbe_gym.logs.episodes.steps import settle_steps, why_no_step
 from gbe_gym.logs.fields import Fields, any_ending, joined, size
+from gbe_gym.logs.habits import doubt_copied_outcome, settle_propensity
 from gbe_gym.logs.labels import labelled
 from gbe_gym.logs.log_file import LogFile, Part
 from gbe_gym.logs.names import STRUCTURED, Names, listing
@@ -93,12 +94,18 @@ def survey(
     if alike := categories.lookalikes():
         text = f"{alike[0]!r} and {alike[1]!r} are read as different categories. If they are one, spell them alike."
         found.doubt("lookalikes", text)
+    if len(taken["rewards"]) > 1 and "," in names.given["rewards"]:
+        found.note("rewards added", f"the reward is the sum of {listing(taken['rewards'])}.")
     if unused and files[0].format != "minari":
         found.note("unused", f"these columns are not used: {listing(unused)}.")
     source = replace(labelled(first, categories, found.file), given_columns=names.given, aligned=tuple(names.lags))
     used = {place.column for field, places in first.found.items() if field != "episode" for place in places}
     spare = spare_columns(first.sheet, [name for name in first.sheet.columns if name not in used])
+    found.last_reward_only = names.last_reward_only
+    settle_propensity(head, found)
     rows = list(marked(in_order([dict(head)], found, where), found))
+    if rows:
+        doubt_copied_outcome(joined(rows), names, found)
     donors = Donors(joined(rows) if rows else head | dict.fromkeys(("broken_off", "terminated"), np.ones(1, bool)))
     return Survey(found, columns, taken, unused, source, spare, donors)
 
@@ -120,7 +127,7 @@ def _settle_boxed_numbers(head: Fields, found: Conventions) -> None:
 
 def _doubt_the_names(head: Fields, unused: list[str], names: Names, found: Conventions) -> None:
     rewards, rivals = found.columns["rewards"], [name for name in unused if _LIKE_AN_ENDING.search(name)]
-    if _LIKE_A_COST.search(rewards) and not names.negated:
+    if _LIKE_A_COST.search(rewards) and "-" not in names.given.get("rewards", ""):
         found.doubt(
             "cost",
             f"{rewards} is read as a reward, so more of it counts as better. If it is a cost, pass "

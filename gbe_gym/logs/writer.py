@@ -10,7 +10,8 @@ import polars as pl
 
 from gbe_gym.data import batches
 from gbe_gym.data.files import PathLike, replacing
-from gbe_gym.data.transitions import Transitions, columns
+from gbe_gym.data.showing import without_gap_flags
+from gbe_gym.data.transitions import Transitions, columns, shown_rewards
 from gbe_gym.logs.names import WRITTEN_AS, check_width, spread
 from gbe_gym.logs.sheet import format_of, rows_at_once
 
@@ -60,14 +61,15 @@ def _arrays(transitions: Transitions, path: PathLike, numbered: bool) -> tuple[d
     width = sum(batches.as_matrix(leaf).shape[1] for leaf in batches.leaves(parts))
     check_width(width, str(path))
     source, arrays = transitions.source, dict[str, np.ndarray]()
-    for field, part in parts.items():
+    for field, part in (parts | shown_rewards(transitions)).items():
+        part = without_gap_flags(part, source) if field.endswith("observations") else part
         if field.endswith("actions") and source.action_labels is not None:
             arrays |= spread(field, source.action_labels[part], numbered=True)
         elif field.endswith("observations") and source.observation_labels:
             for column, (name, values) in enumerate(spread(field, batches.with_sorted_keys(part), numbered=True)):
                 labels = source.observation_labels.get(column)
                 arrays[name] = values if labels is None else labels[values.astype(np.int64)]
-        else:
+        elif part is not None:
             arrays |= spread(WRITTEN_AS.get(field, field), part, numbered)
     return arrays, width
 

@@ -11,11 +11,12 @@ from gymnasium import spaces
 
 from gbe_gym.data.extras import require
 from gbe_gym.data.randomness import globals_seeded_from
+from gbe_gym.data.showing import as_logged
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.data.types import is_frame
 from gbe_gym.policies.base import Policy, PolicyLike
 from gbe_gym.policies.calling import is_instance
-from gbe_gym.policies.example import Example, as_logged
+from gbe_gym.policies.example import Example
 from gbe_gym.policies.functions import from_classifier, from_function
 from gbe_gym.policies.kinds import Recurrent, Sampling, Untried
 from gbe_gym.policies.network_files import ONNX, TORCHSCRIPT, NetworkFile

@@ -1,6 +1,5 @@
 """What a policy is tried on, and the user's own labels for states and actions."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,31 +72,6 @@ class Example:
     @property
     def rows(self) -> int:
         return batches.length(self.observations)
-
-
-def as_logged(observations: batches.Batch, source: Source) -> batches.Batch:
-    """Observations as the user's log has them: text, where the transitions hold a code for it."""
-    if not source.observation_labels:
-        return observations
-    if not isinstance(observations, np.ndarray):
-        by_column, first = (
-            source.observation_labels,
-            iter(np.cumsum([0, *map(math.prod, batches.shapes(observations))])),
-        )
-
-        def shown_leaf(leaf: np.ndarray) -> np.ndarray:
-            start, size = next(first), math.prod(leaf.shape[1:])
-            own = {column - start: by_column[column] for column in by_column if start <= column < start + size}
-            return as_logged(leaf, Source(observation_labels=own))
-
-        return batches.apply(shown_leaf, batches.with_sorted_keys(observations))
-    if observations.ndim == 1:
-        return source.observation_labels[0][observations]
-    shown = observations.astype(object)
-    for column, labels in source.observation_labels.items():
-        codes = np.clip(np.rint(observations[:, column]), 0, len(labels) - 1)
-        shown[:, column] = labels[codes.astype(np.int64)]
-    return shown
 
 
 def action_codes(chosen: np.ndarray, labels: np.ndarray, name: str) -> np.ndarray:

@@ -10,15 +10,15 @@ from gbe_gym.data.numbering import listed
 from gbe_gym.policies.base import Policy
 from gbe_gym.policies.calling import Caller
 from gbe_gym.policies.columns import match_columns, possible_actions
-from gbe_gym.policies.example import Example, as_logged
+from gbe_gym.policies.example import Example
 from gbe_gym.policies.kinds import DRAWS, Categorical, Deterministic, RandomChoice
 from gbe_gym.policies.ready_made import Fixed
 from gbe_gym.policies.results import AMOUNTS, are_log_probabilities, as_actions, as_probabilities
 
 
 def from_function(given: object, function: Callable[..., Any], name: str, example: Example) -> Policy:
-    caller = Caller(function)
-    values, labels = caller(as_logged(example.observations, example.source))
+    caller = Caller(function, example.source, name)
+    values, labels = caller(example.observations)
     if getattr(function, "__name__", "") == "predict_proba" and values.ndim == 2:
         classes = getattr(getattr(function, "__self__", None), "classes_", None)
         return _giving_probabilities(given, caller, values, classes, name, example)
@@ -51,7 +51,7 @@ def _has_a_column_for_each_action(values: np.ndarray, example: Example) -> bool:
 def _giving_probabilities(
     given: object, caller: Caller, tried: np.ndarray, labels: Sequence[object] | None, name: str, example: Example
 ) -> Policy:
-    tried, source = checks.numeric(tried, name).astype(np.float64), example.source
+    tried = checks.numeric(tried, name).astype(np.float64)
     logarithms, width = are_log_probabilities(tried), tried.shape[1]
     columns = match_columns(tried, labels, example, name)
 
@@ -59,13 +59,13 @@ def _giving_probabilities(
         return as_probabilities(np.exp(values) if logarithms else values, (rows, width), name, where)
 
     def probabilities(observations: batches.Batch, where: checks.Where) -> np.ndarray:
-        values = caller(as_logged(observations, source)).values
+        values = caller(observations).values
         return columns.arranged(checked(values, batches.length(observations), where))
 
     checked(tried, example.rows, example.where)
     policy = Categorical(given, name, probabilities, columns.actions)
     policy.notes += columns.notes
-    policy.doubts += columns.doubts
+    policy.doubts += [*columns.doubts, *caller.doubts]
     return policy
 
 
@@ -73,7 +73,7 @@ def _giving_actions(given: object, caller: Caller, tried: np.ndarray, name: str,
     like, source, known = example.logged_actions[:1], example.source, example.known_actions
 
     def choose(observations: batches.Batch) -> np.ndarray:
-        result = caller(as_logged(observations, source)).values
+        result = caller(observations).values
         return as_actions(result, batches.length(observations), like, source.action_labels, name)
 
     chosen = as_actions(tried, example.rows, like, source.action_labels, name)
@@ -84,6 +84,7 @@ def _giving_actions(given: object, caller: Caller, tried: np.ndarray, name: str,
         policy = RandomChoice(given, name, choose, example.discrete, actions)
         if example.discrete:
             policy.notes.append(f"{name} chooses at random, so its probabilities are the shares of {DRAWS} draws.")
+    policy.doubts += caller.doubts
     if known is not None and known[-1] - known[0] >= 2 * len(known):  # so far apart that they look like amounts
         unlogged = np.setdiff1d(chosen, known)
         if len(unlogged):

@@ -2,6 +2,8 @@
 
 from bisect import bisect_right
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -10,9 +12,11 @@ import numpy as np
 from gbe_gym.data import batches, checks
 from gbe_gym.data.numbering import positions_among
 from gbe_gym.data.randomness import globals_seeded_from
+from gbe_gym.data.showing import as_logged
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.policies.base import Actor, Policy, Sampler, records_failure
-from gbe_gym.policies.example import Example, as_logged
+from gbe_gym.policies.calling import Caller
+from gbe_gym.policies.example import Example
 from gbe_gym.policies.results import as_actions
 
 Probabilities = Callable[[batches.Batch, checks.Where], np.ndarray]
@@ -115,10 +119,16 @@ class Sampling(Policy):
         super().__init__(sampler, name)
         self.sampler, self.box = sampler, box
         self.like, self.source = example.logged_actions[:1], example.source
+        actions = self.like[np.zeros(example.rows, np.int64)]
+        actions = actions if self.source.action_labels is None else self.source.action_labels[actions]
+        trial = Caller(lambda seen: sampler.log_prob(seen, actions), self.source, name)
+        with suppress(Exception):  # any error is met again, and reported, when it is used
+            trial(example.observations)
+        self.shown = trial.form or partial(as_logged, source=self.source)
 
     @records_failure
     def sample(self, observations: batches.Batch, rng: np.random.Generator) -> np.ndarray:
-        drawn = self.sampler.sample(as_logged(observations, self.source), rng)
+        drawn = self.sampler.sample(self.shown(observations), rng)
         return as_actions(drawn, batches.length(observations), self.like, self.source.action_labels, self.name)
 
     @records_failure
@@ -128,7 +138,7 @@ class Sampling(Policy):
         field, count = f"{self.name}.log_prob", len(actions)
         if self.source.action_labels is not None:
             actions = self.source.action_labels[actions]
-        logs = checks.numeric(self.sampler.log_prob(as_logged(observations, self.source), actions), field)
+        logs = checks.numeric(self.sampler.log_prob(self.shown(observations), actions), field)
         if logs.shape not in ((count,), (count, 1)):
             raise ValueError(
                 f"{field} must return one number for each of {count} actions, summed over "

@@ -38,6 +38,8 @@ def unpacked(result: Any) -> Result:
         if isinstance(result, torch.Tensor):
             tensor = result.detach().cpu()
             return Result((tensor.double() if tensor.is_floating_point() else tensor).numpy())
+    if hasattr(result, "fill_null") and str(getattr(result, "dtype", "")) == "Boolean":
+        result = result.fill_null(False)  # polars' comparison with a gap, which NumPy's would call false
     if isinstance(result, Mapping):
         return Result(np.column_stack([unpacked(column).values for column in result.values()]), list(result))
     if is_frame(result):

@@ -8,7 +8,7 @@ from gbe_gym.data import batches
 from gbe_gym.logs.fields import FLAGS, Fields, size
 from gbe_gym.logs.names import STRUCTURED
 
-_CONTENT = {*STRUCTURED, *FLAGS, "rewards"}  # the other fields need not be 0 in an unused row
+_CONTENT = {*STRUCTURED, *FLAGS, "rewards", "missing_rewards"}  # the other fields need not be 0 in an unused row
 
 
 def without_blank_tail(parts: Iterable[Fields], drop: Callable[[Fields, int], None]) -> Iterator[Fields]:

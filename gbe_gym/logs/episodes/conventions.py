@@ -29,6 +29,8 @@ class Conventions:
         reset_rows: the row after an ending holds the last observation, and no step.
         padding: the rows after an id's ending hold nothing.
         time_limit: the steps after which an episode is cut off with no flag.
+        chance_of: the action whose chance `behavior_probs` holds on every row, as a propensity score does.
+        last_reward_only: each row holds a copy of its episode's outcome.
         scalars: the fields that give one whole number an axis of its own.
     """
 
@@ -51,6 +53,8 @@ class Conventions:
     reset_rows: bool = False
     padding: bool = False
     time_limit: int | None = None
+    chance_of: float | None = None
+    last_reward_only: bool = False
     scalars: tuple[str, ...] = ()
     remarks: list[Remark] = field(default_factory=list)
 

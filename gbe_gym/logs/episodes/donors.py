@@ -13,6 +13,7 @@ from gbe_gym.logs.fields import Fields
 
 MOST_DONORS, MOST_NUMBERS = 20_000, 2**20
 MOST_COORDINATES = 32  # that are compared
+MOST_LABELS = 16  # whole numbers in one of several coordinates. More are a count, such as of months.
 ACTION_WEIGHT = 3.0  # in deviations of an observation: a row with the same action beats a closer one without
 
 
@@ -36,7 +37,8 @@ class Donors:
         donors = self._nearest(now, batches.flatten(rows["actions"]), rows["row"])
         change = self.after[donors] - self.now[donors]
         moved = np.clip(now + change, self.after.min(axis=0), self.after.max(axis=0))
-        is_amount = (self.after % 1).any(axis=0)
+        is_count = np.array([len(np.unique(one)) > MOST_LABELS for one in self.after[:2000].T]) & (now.shape[1] > 1)
+        is_amount = (self.after % 1).any(axis=0) | is_count
         guess = np.where(change == 0, now, np.where(is_amount, moved, self.after[donors]))
         return batches.from_rows(guess, rows["observations"])
 

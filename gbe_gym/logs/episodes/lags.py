@@ -15,7 +15,7 @@ from gbe_gym.logs.names import Names
 
 MOVING_TOGETHER = {
     "actions": ("actions", "behavior_probs", "target_probs", "target_actions"),
-    "rewards": ("rewards", "discounts"),
+    "rewards": ("rewards", "missing_rewards", "discounts"),
 }
 LEAST_CHANCE = 1e-6
 
@@ -64,7 +64,8 @@ def _why_late(head: Fields, firsts: np.ndarray, blank: dict[str, bool], found: C
     if "is_last" in head and head["rewards"][head["is_last"]].any() and head["rewards"][~head["is_last"]].any():
         late.setdefault("rewards", "each episode's first reward is 0, and its last row is paid")
     ends_blank = _beyond_chance(_are_zero(head, "actions"), lasts & any_ending(head))
-    if ends_blank and _beyond_chance(_are_zero(head, "rewards"), firsts):
+    ends_paid = head["rewards"][lasts & any_ending(head)].any()  # or the last rows are blank throughout, as in RLDS
+    if ends_blank and ends_paid and _beyond_chance(_are_zero(head, "rewards"), firsts):
         late.setdefault("rewards", "each episode's first reward and last action are 0")
     if not late:
         return None

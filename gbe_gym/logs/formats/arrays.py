@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.transitions import Transitions, shown_rewards
 from gbe_gym.data.transitions import columns as columns_of
 from gbe_gym.logs.names import WRITTEN_AS, Names, check_width, spread
 from gbe_gym.logs.sheet import Sheet, rows_at_once
@@ -22,6 +22,7 @@ def memory_sheets(given: Mapping[str, Any] | Transitions, names: Names) -> Itera
     """A value may itself be a dict or a tuple of arrays."""
     if isinstance(given, Transitions):
         parts = columns_of(given) | ({"episode_starts": None} if given.source.assumed_start else {})
+        parts |= shown_rewards(given)
         given = {name if name in names.own else WRITTEN_AS.get(name, name): part for name, part in parts.items()}
     arrays: dict[str, np.ndarray] = {}
     for name, values in given.items():
@@ -52,7 +53,7 @@ def array_sheets(arrays: Mapping[str, Any], names: Names, file: str) -> Iterator
         if not arrays[name].shape:
             raise ValueError(f"{file}: {name} is a single value. It must have one row for each step.")
     lead = _leading_shape(arrays, found)
-    extra = {place.column: _extra_axis(arrays[place.column].shape, lead) for place in found["observations"]}
+    extra = {place.column: _extra_axis(arrays[place.column].shape, lead) for place in found.get("observations", [])}
     for name in places:
         if arrays[name].shape[: len(lead)] != lead and extra.get(name) is None:
             raise ValueError(

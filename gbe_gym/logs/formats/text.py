@@ -91,7 +91,7 @@ def _header(text: TextFile, names: Names) -> tuple[list[str], str, int]:
                 best = len(fields), delimiter, cells
             if len(cells) > len(widest) and delimiter != " ":
                 widest = cells
-        if best[0] >= 3:
+        if best[0] >= 3 or (best[0] and {"actions", "rewards"} <= {names.field(cell) for cell in best[2]}):
             return best[2], best[1], row
     if not any(widest):
         raise ValueError(f"{text.path} is empty.")
