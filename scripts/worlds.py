@@ -66,14 +66,15 @@ class World:
 
     def totals(self, name: str) -> pl.DataFrame:
         """Of many episodes under a candidate, or under "behavior": their first observations, and their sums."""
-        return _totals(type(self), name, bool(self.sites))
+        return _totals(type(self).__name__, name, bool(self.sites))
 
     def truth(self) -> dict[str, float]:
         return {name: float(self.totals(name)["reward"].to_numpy().mean()) for name in ("behavior", *self.candidates)}
 
 
 @cache
-def _totals(kind: type[World], name: str, has_sites: bool) -> pl.DataFrame:
+def _totals(world: str, name: str, has_sites: bool) -> pl.DataFrame:
+    (kind,) = (one for one in World.__subclasses__() if one.__name__ == world)
     units = 2_000_000 // min(kind.horizon, 5)
     frame = kind().run(kind.candidates.get(name), units, units * has_sites, np.random.default_rng(99))
     sums = [name for name in frame.columns[frame.columns.index("action") + 1 :] if name != "behavior_prob"]
@@ -131,3 +132,53 @@ class Coupons(World):
 
 def _column(x: Any, place: int) -> np.ndarray:
     return np.asarray(list(x.values())[place] if isinstance(x, dict) else x[:, place])
+
+
+class Members(World):
+    """A gym's members over six months. Staff phone those who seem to be slipping, and only some state their age."""
+
+    observed: ClassVar = ["plan", "age", "visits"]
+    horizon = 6
+    candidates: ClassVar = {
+        "slipping": lambda x: np.where(x["visits"] < 4, "call", "wait"),
+        "nobody": lambda x: np.full(len(x["visits"]), "wait"),
+    }
+
+    def start(self, count: int, rng: np.random.Generator) -> State:
+        age = np.where(rng.random(count) < 0.2, np.nan, rng.integers(18, 70, count))
+        return {"plan": rng.choice(["basic", "full", "off-peak"], count), "age": age, "visits": rng.gamma(3, 2, count)}
+
+    def behave(self, state: State, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        return _either("call", "wait", 0.2 + 0.4 * expit(5 - state["visits"]), rng)
+
+    def step(self, state: State, actions: np.ndarray, rng: np.random.Generator) -> Step:
+        called, visits, count = actions == "call", state["visits"], len(actions)
+        is_full, is_young = state["plan"] == "full", state["age"] < 30
+        risk = 0.2 - 0.55 * visits + 0.5 * is_young + 0.4 * np.isnan(state["age"]) - called * (0.7 + is_full)
+        left, cost = rng.random(count) < expit(risk), 8.0 * called
+        after = np.maximum(0.8 * visits + 0.8 + called + rng.normal(size=count), 0)
+        reward = np.where(is_full, 45, 25) + rng.gamma(2, 0.1 + 0.3 * visits) - cost
+        return {"visits": after}, {"reward": reward, "left": 1.0 * left, "cost": cost}, left
+
+
+class Doses(World):
+    """Four doses of any size. The best one falls with age, and too much is toxic."""
+
+    observed: ClassVar = ["level_now", "age"]
+    horizon = 4
+    candidates: ClassVar = {
+        "by age": lambda x: np.asarray(1.6 - x["age"] / 100 - 0.3 * x["level_now"]),
+        "more": lambda x: np.asarray(1.3 - 0.3 * x["level_now"]),
+    }
+
+    def start(self, count: int, rng: np.random.Generator) -> State:
+        return {"level_now": rng.normal(1, 0.4, count), "age": rng.uniform(20, 90, count)}
+
+    def behave(self, state: State, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        noise = rng.normal(0, 0.4, len(state["age"]))
+        return 1.1 - 0.3 * state["level_now"] + noise, np.exp(-(noise**2) / 0.32) / np.sqrt(0.32 * np.pi)
+
+    def step(self, state: State, actions: np.ndarray, rng: np.random.Generator) -> Step:
+        level = rng.normal(0.5 * state["level_now"] + actions * (0.5 + state["age"] / 150), 0.15)
+        reward = rng.normal(3 * np.exp(-((level - 1.4) ** 2)), 0.5)
+        return {"level_now": level}, {"reward": reward}, np.zeros(len(actions), bool)

@@ -204,6 +204,8 @@ class GBEAgent:
         question, inspected = self._estimator.question, self._inspected
         if data.source.action_labels is not None or data.source.observation_labels:
             raise ValueError("GBEAgent takes numbered states and actions, and these are text. Use evaluate().")
+        if data.source.observation_gaps or data.missing_rewards is not None:
+            raise ValueError("GBEAgent takes no gaps in the observations or the rewards. Use evaluate().")
         if not is_plain_sample(data):
             raise ValueError("GBEAgent takes no clusters or weights. Use evaluate().")
         data = with_columns(data, broken_off=None, weights=None)  # the stand-ins for lost next observations serve

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from gbe_agents.bandit.method import Bandit, counting_serves, looks_one_step_ahead
-from gbe_agents.behavior import behavior_value
 from gbe_agents.checks.independence import check_independence
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.failures import described
@@ -12,16 +10,22 @@ from gbe_agents.core.question import Question
 from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.findings import from_remarks, from_text, warning
+from gbe_agents.linear.behavior import behavior_value
 from gbe_agents.linear.gradient.methods import TD, TDRC, GTDa, GTDb
+from gbe_agents.linear.learned.method import TableMethod, is_table_like
+from gbe_agents.linear.learned.one_step import is_one_step
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.neural.critic.method import FQE
 from gbe_agents.neural.model.method import ModelBased
 from gbe_agents.seam.estimate import Estimates
 from gbe_agents.verification import verified
 
-METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (LSTD, GTDa, GTDb, TDRC, TD, Bandit, FQE, ModelBased)}
+METHODS: dict[str, type[Method]] = {
+    kind._name: kind for kind in (LSTD, GTDa, GTDb, TDRC, TD, TableMethod, FQE, ModelBased)
+}
 METHODS["counts"] = LSTD  # which counts where it can
-ONE_STEP, FIRST, TAKING_OVER = Bandit(), LSTD(), (ModelBased(), FQE())
+METHODS["bandit"] = TableMethod  # of which one step is the simplest case
+TABLE, FIRST, TAKING_OVER = TableMethod(), LSTD(), (ModelBased(), FQE())
 FEWEST_STEPS = 2000  # for another method to do better than a shaky first one
 DISAGREEMENT = 0.999  # the level at which two methods must differ, since each has only its own allowances
 
@@ -35,7 +39,12 @@ def answer(data: Dataset, question: Question, method: Method | None, tested: boo
         raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
     if method is not None and (reason := method._refusal(data, question)):
         raise ValueError(reason)
+    if data.has_missing_rewards:
+        from gbe_agents.linear.learned.missing import with_rewards_filled
+
+        data.replace(with_rewards_filled(data.whole(), question.seed or 0))
     data.keep_copy()
+    data.shared.clear()
     found = Answers(_chosen(data, question, tested)) if method is None else _run(method, data, question, tested)
     verdicts = [check_independence(data.again())] if tested else []
     estimates = {}
@@ -80,8 +89,10 @@ def _run(method: Method, data: Dataset, question: Question, tested: bool) -> Ans
 def _chosen(data: Dataset, question: Question, tested: bool) -> dict[str, Estimate]:
     """Each candidate goes to the first method that can answer for it, together with the others that do."""
     methods: list[Method] = [FIRST, *TAKING_OVER]
-    if data.first.terminated.all() or looks_one_step_ahead(question):
-        methods.insert(1 if counting_serves(data.first_rows()) else 0, ONE_STEP)
+    if is_table_like(data, question):
+        methods.insert(0, TABLE)
+    elif is_one_step(data, question):
+        methods.insert(1, TABLE)
     groups: dict[int, list[str]] = {}
     for name in question.targets:
         groups.setdefault(_first_to_answer(methods, data, question.about(name)), []).append(name)

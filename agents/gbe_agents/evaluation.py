@@ -14,7 +14,7 @@ from gbe_agents.reports.report import Report, make_report
 from gbe_agents.reports.tensorboard import log_reports
 from gbe_agents.traces.rules import Rule
 from gbe_gym.data.files import PathLike
-from gbe_gym.data.types import Discount, Ends, FeatureMap
+from gbe_gym.data.types import Columns, Discount, Ends, FeatureMap
 from gbe_gym.policies.base import PolicyLike
 
 
@@ -31,7 +31,7 @@ def evaluate(
     horizon: int | None = None,
     level: float = 0.95,
     method: Method | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
     ends: Ends | None = None,
     actions: ActionKind | None = None,
     workers: int | None = None,
@@ -123,7 +123,7 @@ def rank(
     horizon: int | None = None,
     level: float = 0.95,
     method: Method | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
     ends: Ends | None = None,
     actions: ActionKind | None = None,
     workers: int | None = None,

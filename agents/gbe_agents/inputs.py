@@ -19,8 +19,9 @@ from gbe_agents.reports import progress
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.numbering import single_numbers
+from gbe_gym.data.showing import from_logged
 from gbe_gym.data.transitions import Transitions, is_discrete, weights_of, with_columns
-from gbe_gym.data.types import Arrays, Ends, Frame, is_frame
+from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_frame
 from gbe_gym.data.workers import Map, open_mapper
 from gbe_gym.policies.base import Policy
 from gbe_gym.policies.conversion import table_of
@@ -36,7 +37,7 @@ NEARLY = 0.1  # a table within this share of the log's length may have been mean
 
 def open_data(
     data: Data,
-    columns: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
     ends: Ends | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -170,7 +171,10 @@ def _tried(data: Dataset, head: Transitions, question: Question) -> Question:
             if policy is None or policy.name == "target" or policy.name in str(error):
                 raise
             raise ValueError(f"{policy.name} fails on the log's first rows. {described(error)}") from error
-    return replace(question, targets=targets)
+    start = question.start
+    if not isinstance(start, str):
+        start = from_logged(start, head.observations, head.source, "start")
+    return replace(question, targets=targets, start=start)
 
 
 def _tried_target(policy: Policy | None, data: Dataset, head: Transitions, example: Example) -> Policy | None:

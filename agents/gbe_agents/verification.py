@@ -19,6 +19,7 @@ from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import AGREES, Check, Critic, CriticValues, Verdict
 from gbe_agents.inference.findings import note, warning
 from gbe_agents.inference.groups import Positions, with_positions
+from gbe_agents.linear.learned.one_step import looks_one_step_ahead
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.traces.rules import Auto
@@ -56,7 +57,7 @@ class _Verifier:
     def tested(self, name: str, estimate: Estimate) -> Estimate:
         data, question, hidden = self.data, self.question.about(name), self.state_test.found
         estimate = estimate.judged(Verdict(self.state_test.check))
-        if hidden is None or estimate.reads_history:
+        if hidden is None or estimate.reads_history or looks_one_step_ahead(question):
             return self._against_weighted_log(estimate, data, question, doubted=False)
         is_cured, adds_history = False, self.may_use_history and not self.state_test.behavior_sees_more
         if adds_history:
@@ -65,7 +66,7 @@ class _Verifier:
             estimate = estimate.judged(Verdict(self.state_test.check))
             is_cured = hidden.resolved and self.state_test.is_table
         estimate = self._against_weighted_log(estimate, data, question, doubted=not is_cured, is_tested=is_cured)
-        if is_cured or estimate.correction is not None:
+        if is_cured or (estimate.correction is not None and data.first.behavior_probs is not None):
             return estimate if adds_history else estimate.finding(note("hidden_state", hidden.evidence))
         message = f"{hidden.evidence} The value may be biased beyond its interval."
         return estimate.finding(warning("hidden_state", message, RICHER))
@@ -120,6 +121,8 @@ class _Verifier:
 
     def _corrections(self, estimate: Estimate, data: Dataset, question: Question) -> Corrections | str:
         """Or the reason why there are none."""
+        if estimate.correction is not None:
+            return "The value is itself importance-weighted."
         if data.first.behavior_probs is None:
             return "The log has no behavior probabilities."
         if question.target is not None and not question.target.has_ratio:

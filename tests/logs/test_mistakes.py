@@ -34,7 +34,7 @@ PICKLED = base64.b64encode(pickle.dumps(np.zeros(4))).decode()
             "row 3: action_prob is 0.5. That disagrees with action_logp",
         ),
         ([HEADER.replace("action_prob", "action_logp"), GOOD], "row 2: action_logp is 0.5. That is too high"),
-        (["A title", HEADER, "1,1,,2,0,0,0.5,0.8"], "every reward is empty"),
+        (["A title", HEADER, "1,1,2,2,0,0,,0.8"], "row 3: action_prob is empty"),
         ([HEADER, GOOD, "1,1,inf,2,0,0,0.5,0.8"], "row 3: reward is inf"),
         ([HEADER, GOOD, "1,left,0,2,0,0,0.5,0.8"], "row 3: action is 'left'. It must be a number"),
         ([HEADER, GOOD, "1,1,0,2,maybe,0,0.5,0.8"], "row 3: terminated is 'maybe'"),

@@ -22,6 +22,11 @@ TINY = [ModelBased(updates=20, width=8), FQE(updates=20, width=8)]
 GOOD = {"target": POLICIES["good"], "gamma": 0.5}
 
 
+@pytest.fixture(autouse=True)
+def as_if_episodes_were_long(monkeypatch):
+    monkeypatch.setattr(choice, "is_table_like", lambda data, question: False)
+
+
 class Says(Method):
     """A method of one's own, which needs nothing but the seam."""
 

@@ -15,7 +15,6 @@ ROOT = Path(__file__).parents[2]
 TOP = [
     "seam",
     "theory",
-    "behavior",
     "verification",
     "choice",
     "evaluation",
@@ -32,7 +31,8 @@ LAYERS = [
     ["checks"],
     ["reports"],
     ["inputs"],
-    ["linear", "bandit", "neural"],
+    ["linear"],
+    ["neural"],
     *zip(TOP),
 ]
 GYM_LAYERS = [["data"], ["policies", "features"], ["problem"], ["collection"], ["envs", "logs"]]

@@ -10,7 +10,7 @@ from gbe_gym.data.transitions import Transitions, is_discrete
 
 FEWEST_ROWS, MOST_ROWS = 10_000, 10**6  # that are looked at: of transitions at hand, and of a log that was read
 FEWEST_DISTINCT = 30  # episodes
-IDENTIFYING = 0.98  # of the distinct episodes, that a key tells apart
+IDENTIFYING = 0.95  # of the distinct episodes, that a key tells apart
 FEWEST_CLUSTERS, MOST_EPISODES = 8, 50_000
 LEAST_CHANCE = 1e-5  # of clusters so alike by chance alone
 MOST_TREND = 0.8  # of what a column explains, that a smooth trend in it may explain too
@@ -46,18 +46,15 @@ def _duplicates(head: Transitions, firsts: np.ndarray, spare: dict[str, np.ndarr
     if len(firsts) < 1.1 * len(counts):
         return None
 
-    def identifies(key: np.ndarray, whole: np.ndarray = contents) -> bool:
-        count = len(np.unique(whole))
-        return count >= FEWEST_DISTINCT and len(np.unique(key)) >= IDENTIFYING * count
-
-    keys = [seen[firsts]] + [np.add.reduceat(paid, firsts)] * (not identifies(situations) or identifies(seen[firsts]))
-    copies = len(firsts) - len(counts) if any(map(identifies, keys)) else 0
+    keys = [seen[firsts]]
+    if len(np.unique(situations)) < IDENTIFYING * len(counts):  # or the situation might decide the return
+        keys.append(np.add.reduceat(paid, firsts))
+    copies = max(_copies(key, contents) for key in keys)
     if len(counts) >= FEWEST_DISTINCT / 2 and np.gcd.reduce(counts) > 1 and len(np.unique(counts)) > 3:
         copies = max(copies, len(firsts) - len(firsts) // int(np.gcd.reduce(counts)))
     for ids in spare.values():
-        with_id = contents + scrambled(ids)
-        if len(np.unique(ids)) > len(counts) and identifies(ids, with_id):
-            copies = max(copies, len(firsts) - len(np.unique(with_id)))
+        if len(np.unique(ids)) > len(counts):
+            copies = max(copies, _copies(ids, contents + scrambled(ids)))
     if copies > 0.1 * len(firsts):
         return Verdict.failed(
             INDEPENDENT,
@@ -66,6 +63,15 @@ def _duplicates(head: Transitions, firsts: np.ndarray, spare: dict[str, np.ndarr
             "Remove the copies. If they stand for real repeats, keep one of each and give its count as weights.",
         )
     return None
+
+
+def _copies(key: np.ndarray, contents: np.ndarray) -> int:
+    """Of the contents that the key tells apart, if it does so for nearly all, and many of them recur."""
+    _, some, counts = np.unique(contents, return_index=True, return_counts=True)
+    _, places, sharing = np.unique(key[some], return_inverse=True, return_counts=True)
+    told = counts[sharing[places] == 1]
+    is_evidence = len(told) >= max(FEWEST_DISTINCT, IDENTIFYING * len(counts)) and np.mean(told > 1) > 0.1
+    return int(told.sum() - len(told)) if is_evidence else 0
 
 
 def _clusters(head: Transitions, firsts: np.ndarray, spare: dict[str, np.ndarray]) -> Verdict | None:

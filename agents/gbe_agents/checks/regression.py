@@ -8,7 +8,7 @@ import numpy as np
 
 from gbe_gym.data import batches
 from gbe_gym.data.regression import MOST_COORDINATES, coded, expanded, residuals, standardized, thinned
-from gbe_gym.data.transitions import Transitions, is_discrete
+from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete
 
 MOST_ROWS, RANDOM_FEATURES = 6000, 96
 # The least share of an outcome's variance. Motion is hard to fit, and easy to extrapolate from the step before.
@@ -33,7 +33,8 @@ class RegressionTest:
         self.names += [
             f"the change of {labels[c] if len(labels) == now.shape[1] else f'observation[{c}]'}" for c in columns
         ]
-        changes = (after - now)[:, columns] * ~ended[:, None]
+        changes, unknown = (after - now)[:, columns], ended | are_broken_off(data)[self.rows]
+        changes[unknown] = changes[~unknown].mean(axis=0) if not unknown.all() else 0
         self.outcomes = standardized(np.column_stack([data.rewards[self.rows], ended, changes]))
         self.least = np.append([LEAST_SHARE, LEAST_SHARE], np.full(len(columns), LEAST_SHARE_OF_MOTION))
 

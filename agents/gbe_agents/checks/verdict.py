@@ -68,7 +68,7 @@ def under_bound(found: Corrections, place: int) -> Estimate:
 def resting_on_weights(found: Corrections, estimate: Estimate) -> Estimate:
     """The method's value, which is the more exact if its assumptions hold, in the interval that needs none of them."""
     weighted = under_bound(found, UNBOUNDED)
-    return _with_noise_of(weighted, estimate).allowing(
+    return with_noise_of(weighted, estimate).allowing(
         {Reason.CORRECTION: Allowance(lean=weighted.value - estimate.value)}
     )
 
@@ -94,7 +94,7 @@ def corrected(found: Corrections, estimate: Estimate, place: int | None = None) 
         ),  # the critic alone completes episodes
     }
     return replace(
-        _with_noise_of(weighted, estimate).allowing(allowances),
+        with_noise_of(weighted, estimate).allowing(allowances),
         method="importance sampling" if estimate.critic is None else estimate.method,
         value=weighted.value,
         bound=BOUNDS[place],
@@ -105,17 +105,23 @@ def corrected(found: Corrections, estimate: Estimate, place: int | None = None) 
     )
 
 
+def unexplained(found: Corrections) -> float:
+    """The largest correction under any bound that has the data, less what could be noise."""
+    squares = (found.amounts**2 - 2 * _variances(found)[0, 1:])[found.effective_episodes >= FEWEST_TO_TEST]
+    return math.sqrt(squares.max(initial=0))
+
+
 def baselines(found: Corrections, estimate: Estimate) -> dict[str, float]:
     """Where episodes are cut off, the sums of one pass stop short, and are replaced by ones that the critic
     completes."""
     replaced = [name for name in found.sampling if name in estimate.baselines and found.unfinished > MOST_UNFINISHED]
     found_here = {name: found.sampling[name] for name in [*replaced, "weighted_per_decision_is"]}
     if estimate.critic is not None:
-        found_here["weighted_doubly_robust"] = estimate.value + float(found.amounts[-1])
+        found_here["weighted_doubly_robust"] = found.critic + float(found.amounts[-1])
     return found_here
 
 
-def _with_noise_of(weighted: Estimate, estimate: Estimate) -> Estimate:
+def with_noise_of(weighted: Estimate, estimate: Estimate) -> Estimate:
     """No weights can show what follows an action that is never taken, so that allowance stays."""
     unseen: dict[Reason, Allowance] = {
         reason: one for reason, one in estimate.allowances.items() if reason is Reason.UNSEEN

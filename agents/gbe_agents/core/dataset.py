@@ -44,7 +44,7 @@ class Dataset:
         self.sharding, self.repeatable = sharding, not isinstance(self._chunks, Iterator)
         self._may_hold = self.repeatable and not screen and not isinstance(chunks, _StreamCopy | _Mapped)
         self.remarks: list[Remark] = []
-        self.shared: dict[type, Any] = {}  # work on these data that several steps of an answer need, by its type
+        self.shared: dict[str, Any] = {}  # work that several steps of one answer need, by name
         self._copy: _StreamCopy | None = None
         self._again: Dataset | None = None
         self._conversion: Callable[[Transitions], Transitions] | None = None
@@ -126,6 +126,15 @@ class Dataset:
         self._chunks, self.repeatable, self.sharding = [whole], True, None
         self._conversion = self._copy = None
         return whole
+
+    def replace(self, rows: Transitions) -> None:
+        """Give other rows from now on, such as these with something filled in."""
+        self._chunks, self._ahead, self.first, self.remarks = [rows], [], rows, list(rows.source.remarks)
+
+    @property
+    def has_missing_rewards(self) -> bool:
+        """Of a stream, in its first rows."""
+        return any(chunk.missing_rewards is not None for chunk in (self if self.repeatable else [self.first_rows()]))
 
     def convert(self, conversion: Callable[[Transitions], Transitions]) -> None:
         """From now on, give each chunk as `conversion` returns it."""

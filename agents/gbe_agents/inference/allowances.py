@@ -21,7 +21,8 @@ class Reason(StrEnum):
     CORRECTION = "correction"  # derived: the gap to the importance-weighted estimate, which assumes less
     HIGHER_BOUNDS = "higher bounds"  # derived: how far higher trace bounds move the value, with the noise in that
     DESIGN = "clusters and weights"  # derived: what they add to the noise of the logged returns
-    MISFIT = "misfit"  # of linear features
+    LADDER = "ladder"  # how far the trace bounds move a linear value function, which exact features would not
+    MISFIT = "misfit"  # of features, as a test against the log shows it
     MEMBERS = "members"  # the spread of an ensemble's fits
     NOT_SETTLED = "not settled"  # how far a fit's value was still moving
     MODEL_NOISE = "model noise"  # how much of a model's noise is the system's own
@@ -33,12 +34,15 @@ class Reason(StrEnum):
     STATED = "stated"  # the interval that a user's own method gives
 
 
+ADDED_IN_FULL = frozenset({Reason.LADDER})  # as a bound on a bias. The others add to the noise in quadrature.
 SHRINK_WITH_DATA = frozenset({Reason.RARE_OUTCOMES, Reason.STEP_NOISE, Reason.CORRECTION, Reason.DESIGN})
 
 # Features that fit exactly give one answer at every trace bound, so the distance that the bounds move the value
 # function measures their misfit. At this multiple of it, CartPole's intervals hold in 58 of 60 logs of the accuracy
 # study.
-LADDER_MISFIT = 1.0
+LADDER_MISFIT = 0.75
+# What a table's features miss of the behavior's value is taken off. So many times as much may remain for a candidate.
+TABLE_MISFIT = 1.5
 # A gradient method's stages are too few and too alike for a standard error, so their own deviation is taken so often.
 # Its intervals then hold in 93% to 100% of settled runs.
 STAGE_DEVIATIONS = 1.2

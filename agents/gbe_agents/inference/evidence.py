@@ -24,6 +24,7 @@ ALIGNED = "Actions and rewards stand in the rows of their steps"
 AGREES = "The estimate agrees with the importance-weighted log"
 COVERAGE = "The data cover what the target does"
 SETTLED = "The fit has settled"
+FITS = "The features fit the values"
 STEADY = "The world stayed the same during the log"
 INDEPENDENT = "Episodes are independent, or their clusters are named"
 REPLAYS = "The model reproduces held-out episodes"
@@ -67,7 +68,9 @@ class CriticValues(NamedTuple):
 class Critic(Protocol):
     """The value function behind an estimate, by which the estimate can be tested against the log."""
 
-    parameters: int  # that were fitted to the rows which it is asked about
+    @property
+    def parameters(self) -> int:
+        """That were fitted to the rows which it is asked about."""
 
     def __call__(self, data: Transitions, positions: Positions) -> CriticValues: ...
 

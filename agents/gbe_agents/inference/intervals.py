@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gbe_agents.inference.allowances import Allowances, Z
+from gbe_agents.inference.allowances import ADDED_IN_FULL, Allowances, Z
 
 Interval = tuple[float, float]
 GROUPS = "groups"  # of episodes, as `groups.py` makes them
@@ -29,10 +29,12 @@ def reach(contributions: Mapping[str, np.ndarray], allowances: Allowances, level
         freedom = 1 / sum(float(part @ part) ** 2 / _freedom(part, way == GROUPS) for way, part in parts.items())
         quantile, skew = float(stdtrit(freedom, tail)), float(np.sum(parts.get(GROUPS, 0.0) ** 3))
         sides = [noise * max(quantile, _skewed(float(ndtri(tail)), side * skew)) for side in (-1, 1)]
-    margin = math.hypot(*(one.margin for one in allowances.values())) * float(ndtri(tail)) / Z
+    margins = {reason: one.margin * float(ndtri(tail)) / Z for reason, one in allowances.items()}
+    bias = sum(margins.pop(reason, 0.0) for reason in ADDED_IN_FULL)
+    sides = [math.hypot(side, *margins.values()) + bias for side in sides]
     lean = sum(one.lean for one in allowances.values())
-    below = math.hypot(sides[0], margin) + sum(one.below for one in allowances.values()) - lean
-    return below, math.hypot(sides[1], margin) + sum(one.above for one in allowances.values()) + lean
+    below = sides[0] + sum(one.below for one in allowances.values()) - lean
+    return below, sides[1] + sum(one.above for one in allowances.values()) + lean
 
 
 def _freedom(part: np.ndarray, are_many: bool) -> float:

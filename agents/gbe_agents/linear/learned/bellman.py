@@ -12,7 +12,7 @@ A row that broke off has no next state. Its g P theta is predicted by a second r
 which then carry its weight as well.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -83,10 +83,14 @@ class Stage(NamedTuple):
 
 
 class Sway(NamedTuple):
-    """For each row: its terms, shape (rows, starts, outcomes); and its summed weight, shape (rows, starts)."""
+    """For each row: its terms, shape (rows, pairs); and its summed weight, shape (rows, starts)."""
 
     terms: np.ndarray
     weights: np.ndarray
+    pairs: np.ndarray
+
+    def add(self, weights: np.ndarray, errors: np.ndarray) -> None:
+        self.terms[:] += weights[:, self.pairs[:, 0]] * errors[:, self.pairs[:, 1]]
 
 
 class ActionValues:
@@ -110,18 +114,29 @@ class ActionValues:
         """With so many steps left, or all."""
         return self.stages[-1 if left is None else min(left, len(self.stages)) - 1]
 
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        """Of the logged rows, with all steps left."""
+        return self.equations.logged.times(self.stage().theta)
+
     def onward(self, left: int | None) -> np.ndarray:
         """The weights that give the discounted value of what follows a row that goes on."""
         return self.stage(left).onward
 
-    def sway(self, starts: Mapping[int | None, np.ndarray], with_first_reward: bool = True) -> Sway:
+    def sway(
+        self,
+        starts: Mapping[int | None, np.ndarray],
+        pairs: Sequence[tuple[int, int]] = ((0, 0),),
+        with_first_reward: bool = True,
+    ) -> Sway:
         """`starts` holds summed features, shape (features, n), by the number of steps that they have left.
+        Each of the `pairs` is one of their columns, and an outcome.
 
         Without the first reward, they are of rows that went on, and the value is that of what follows them.
         """
         equations, rows = self.equations, len(self.outcomes)
         visits = 0 * next(iter(starts.values()))
-        found = Sway(*(np.zeros((rows, visits.shape[1], *more), np.float32) for more in (self.outcomes.shape[1:], ())))
+        found = Sway(np.zeros((rows, len(pairs))), np.zeros((rows, visits.shape[1])), np.array(pairs))
 
         def entering(left: int | None) -> np.ndarray:
             own = sum((one for at, one in starts.items() if self.stage(at) is self.stage(left)), 0 * visits)
@@ -135,7 +150,9 @@ class ActionValues:
             else:
                 visits = self._add_step(found, equations.solve(visits), self.stage(left)) + entering(left)
         scale = equations.weights[:, None].astype(np.float32)
-        return Sway(found.terms * (scale / (1 - equations.leverage[:, None]))[..., None], found.weights * scale)
+        return found._replace(
+            terms=found.terms * scale / (1 - equations.leverage[:, None]), weights=found.weights * scale
+        )
 
     def critic(self, steps: np.ndarray, outcome: int = 0) -> CriticValues:
         """At each logged row, so many `steps` into its episode. Q is what the other rows would predict for it."""
@@ -169,9 +186,9 @@ class ActionValues:
         if second:
             carried, predicted = second
             surprises = equations.went_on[:, None] * (following - predicted)
-            found.terms[:] += (carried - weights)[:, :, None] * surprises[:, None]
+            found.add(carried - weights, surprises)
             following = np.where(equations.broken[:, None], predicted, following)
-        found.terms[:] += weights[:, :, None] * (self.outcomes + following - fitted).astype(np.float32)[:, None]
+        found.add(weights, self.outcomes + following - fitted)
         found.weights[:] += weights
         return self._onward_features(carried) if goes_on else np.zeros((len(ratios), count))
 
@@ -180,7 +197,7 @@ class ActionValues:
         equations = self.equations
         weights = equations.logged.times(equations.solve_onward(features)) * equations.went_on[:, None]
         surprises = equations.discounts * self._next_values(stage.after) - equations.logged.times(stage.onward)
-        found.terms[:] += weights[:, :, None] * surprises[:, None]
+        found.add(weights, surprises)
         return self._onward_features(weights)
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:

@@ -65,13 +65,7 @@ class LearnedFeatures:
         self._logged = np.hstack([selection.values[term][:5000] for term in self.design.terms]), codes[:5000]
 
     def encode(self, observations: batches.Batch) -> np.ndarray:
-        count, terms = batches.length(observations), self.design.terms
-        basis = np.empty((count, sum(self.design.widths[term] for term in terms)), np.float32)
-        for first in range(0, count, ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
-            table = self._table(batches.take(observations, rows))
-            np.concatenate([term(table) for term in terms], axis=1, out=basis[rows])
-        return basis
+        return self.design.basis(observations, self.columns)
 
     def mixes(self, observations: batches.Batch, actions: np.ndarray) -> np.ndarray:
         pieces = [slice(first, first + ROWS_AT_ONCE) for first in range(0, max(len(actions), 1), ROWS_AT_ONCE)]

@@ -113,10 +113,10 @@ class Fit:
 
 def fit_of(data: Dataset, question: Question) -> Fit:
     """The one that has been made for these data, or else one of their first rows."""
-    if Fit not in data.shared:
+    if "fit" not in data.shared:
         head = data.first_rows()
-        data.shared[Fit] = Fit(head, question, has_cells(head))
-    fit: Fit = data.shared[Fit]
+        data.shared["fit"] = Fit(head, question, has_cells(head))
+    fit: Fit = data.shared["fit"]
     return fit
 
 

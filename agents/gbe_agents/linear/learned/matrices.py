@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numba import njit
 from scipy import linalg, sparse
 
 ROWS_AT_ONCE = 4096  # few enough to stay in the processor's cache, and for sums in single precision to stay exact
+FEW_COLUMNS = 10  # up to these a plain loop beats a matrix product, which first copies the basis; at 3, fourfold
 
 
 class Matrix(Protocol):
@@ -52,19 +54,25 @@ class Products(NamedTuple):
         count, (codes, width) = weights.shape[1], self.mask.shape
         table = np.zeros((codes, width, count), np.float32)
         table[self.mask] = weights
-        flat = table.transpose(1, 0, 2).reshape(width, codes * count)
-        out = np.empty((len(self.codes), count), np.float32)
+        out, table = np.empty((len(self.codes), count), np.float32), np.ascontiguousarray(table.transpose(2, 0, 1))
+        if codes * count <= FEW_COLUMNS:
+            _times(self.basis, self.codes, table, out)
+            return out
         for rows in self._pieces():
-            by_code = (self.basis[rows] @ flat).reshape(-1, codes, count)
-            np.einsum("tjn,tj->tn", by_code, self.codes[rows], out=out[rows])
+            by_code = (table.reshape(-1, width) @ self.basis[rows].T).reshape(count, codes, -1)
+            out[rows] = np.einsum("njt,jt->nt", by_code, np.ascontiguousarray(self.codes[rows].T)).T
         return out
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         count, (codes, width) = values.shape[1], self.mask.shape
-        total, values = np.zeros((codes * count, width)), values.astype(np.float32, copy=False)
+        total, values = np.zeros((codes, count, width)), np.ascontiguousarray(values, np.float32)
         for rows in self._pieces():
-            total += (self.codes[rows, :, None] * values[rows, None]).reshape(-1, codes * count).T @ self.basis[rows]
-        return total.reshape(codes, count, width).transpose(0, 2, 1)[self.mask]
+            if codes * count <= FEW_COLUMNS:
+                total += _sums(self.basis[rows], self.codes[rows], values[rows])
+            else:
+                flows = (self.codes[rows, :, None] * values[rows, None]).reshape(-1, codes * count)
+                total += (flows.T @ self.basis[rows]).reshape(total.shape)
+        return total.transpose(0, 2, 1)[self.mask]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         total, used = np.zeros((len(self.penalties),) * 2), np.flatnonzero(weights)
@@ -124,6 +132,33 @@ class Cells(NamedTuple):
 
     def leverage(self, root: Any) -> np.ndarray:
         return np.asarray(self.shares @ root.diagonal() ** 2)
+
+
+@njit(cache=True, fastmath=True)
+def _times(basis: np.ndarray, codes: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(codes)):
+        row = basis[t]
+        for column in range(len(table)):
+            total = np.float32(0)
+            for code in range(codes.shape[1]):
+                weights, product = table[column, code], np.float32(0)
+                for k in range(len(row)):
+                    product += row[k] * weights[k]
+                total += product * codes[t, code]
+            out[t, column] = total
+
+
+@njit(cache=True, fastmath=True)
+def _sums(basis: np.ndarray, codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out = np.zeros((codes.shape[1], values.shape[1], basis.shape[1]), np.float32)
+    for t in range(len(codes)):
+        row = basis[t]
+        for code in range(codes.shape[1]):
+            for column in range(values.shape[1]):
+                factor, total = codes[t, code] * values[t, column], out[code, column]
+                for k in range(len(row)):
+                    total[k] += factor * row[k]
+    return out
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:

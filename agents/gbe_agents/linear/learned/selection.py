@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.linear.learned.matrices import Products, inverse_root
-from gbe_agents.linear.learned.terms import Bins, Constant, Curve, Main, Pair, Radial, Table, Term
+from gbe_agents.linear.learned.matrices import ROWS_AT_ONCE, Products, inverse_root
+from gbe_agents.linear.learned.terms import Bins, Column, Constant, Curve, Main, Pair, Radial, Table, Term
+from gbe_gym.data import batches
 
 MOST_FEATURES = 1400  # beyond those of the action alone. A round's time grows as their square.
 UPDATES, LEAST_FREEDOM = 8, 0.3  # of the evidence; and the degrees of freedom under which a term is dropped
 # Scores are in standard errors. Plain terms get in on any sign of use, and those from a wide search on a clear one.
-ANY_SIGN, CLEAR_SIGN = 0.0, 4.0
-LEADING_COLUMNS, MOST_CENTRES, ROWS_PER_CENTRE = 4, 150, 25
+LEADING_SIGN, ANY_SIGN, CLEAR_SIGN = -np.inf, 0.0, 4.0
+LEADING_COLUMNS, MOST_CENTRES, ROWS_PER_CENTRE = 4, 100, 25
 MOST_SEARCHED_PAIRS = 8
 # The bias of shrinking adds up in a mean, and its noise does not. So the penalties that suit prediction are cut, as far
 # as leaves enough rows for each degree of freedom.
-CUTS, ROWS_PER_FREEDOM = (100, 30, 10, 3, 1), 8
+CUTS, ROWS_PER_FREEDOM = (30, 10, 3, 1), 8
+FIRST_PENALTY = 30  # of a new term, in rows
 LEAST_PENALTY = 1e-5  # of a feature's sum of squares, below which single precision would decide the solution
 
 
@@ -51,6 +53,15 @@ class Design(NamedTuple):
         for number, (term, group) in enumerate(self.parts):
             table[group, terms.index(term)] = number
         return np.repeat(table[self.groups], [self.widths[term] for term in terms], axis=1)
+
+    def basis(self, observations: batches.Batch, columns: list[Column]) -> np.ndarray:
+        count, terms = batches.length(observations), self.terms
+        basis = np.empty((count, sum(self.widths[term] for term in terms)), np.float32)
+        for first in range(0, count, ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            table = Table(batches.flatten(batches.take(observations, rows)), columns)
+            np.concatenate([term(table) for term in terms], axis=1, out=basis[rows])
+        return basis
 
     def matrix(self, basis: np.ndarray, codes: np.ndarray) -> Products:
         owners = self.owners()
@@ -83,13 +94,13 @@ class Selection:
         self._extend([(term, ANY_SIGN) for term in plain], groups=[0])
         self._extend([(term, ANY_SIGN) for term in plain])
         leading = self._leading_columns()
-        wider = [(Pair(pair, 3), ANY_SIGN) for pair in itertools.combinations(sorted(leading), 2)]
+        wider = [(Pair(pair, 3), LEADING_SIGN) for pair in itertools.combinations(sorted(leading), 2)]
         wider += [(Pair(pair, 1), CLEAR_SIGN) for pair in self._telling_pairs(places) if not set(pair) <= set(leading)]
         proposals: list[tuple[Term, float]] = [*wider, *((Bins((place,)), CLEAR_SIGN) for place in curved)]
         centres = min(MOST_CENTRES, len(self.table) // ROWS_PER_CENTRE)
         if len(leading) > 1 and centres > 1:
-            proposals.append((Radial.fit(self.table, leading, centres, rng), ANY_SIGN))
-        self._extend([*proposals, *((term, 1.0) for term in plain)])
+            proposals.append((Radial.fit(self.table, leading, centres, rng), LEADING_SIGN))
+        self._extend([*proposals, *((term, LEADING_SIGN if term.places[0] in leading else 1.0) for term in plain)])
         return self
 
     def design(self, relaxed: bool) -> Design:
@@ -109,11 +120,9 @@ class Selection:
     def _extend(self, proposals: Iterable[tuple[Term, float]], groups: Sequence[int] | None = None) -> None:
         """Each proposal is a term, and the score that it needs."""
         groups, scored = range(len(self.fixed)) if groups is None else groups, []
-        flows = (self.codes * self.weights[:, None].astype(np.float32))[:, :, None] * self.residuals[:, None]
-        flows = flows[:, np.isin(self.groups, groups) & (np.bincount(self.groups)[self.groups] <= MOST_FEATURES / 8)]
-        owners = self.groups[
-            np.isin(self.groups, groups) & (np.bincount(self.groups)[self.groups] <= MOST_FEATURES / 8)
-        ]
+        is_open = np.isin(self.groups, groups) & (np.bincount(self.groups)[self.groups] <= MOST_FEATURES / 8)
+        owners, weighted = self.groups[is_open], self.codes[:, is_open] * self.weights[:, None].astype(np.float32)
+        flows = weighted[:, :, None] * self.residuals[:, None]
         flat = flows.reshape(len(flows), -1)
         squares = flat * flat
         for term, needed in proposals:
@@ -145,7 +154,7 @@ class Selection:
         self.owners, self.gram = design.owners()[matrix.mask], matrix.gram(self.weights)
         sums, squares = matrix.sums(self.weights[:, None] * self.targets), self.weights @ self.targets**2
         sizes = np.bincount(self.owners, np.diag(self.gram)) / np.bincount(self.owners) + 1e-12
-        penalties, kept = np.nan_to_num(design.penalties, nan=0) + np.isnan(design.penalties) * sizes * 30 / rows, None
+        penalties = np.where(np.isnan(design.penalties), sizes * FIRST_PENALTY / rows, design.penalties)
         is_fixed, kept = np.arange(len(parts)) < len(self.fixed), np.arange(len(self.owners))
         penalties[is_fixed] = 1e-3 * sizes[is_fixed] / rows
         for update in range(UPDATES + 1 if len(parts) > len(self.fixed) else 1):
@@ -160,12 +169,8 @@ class Selection:
             updated = np.maximum(freedom / (signal + 1e-300), LEAST_PENALTY * sizes)
             penalties = np.where(is_fixed, penalties, updated)
             stays = np.flatnonzero((is_fixed | (freedom >= LEAST_FREEDOM))[self.owners])
-            kept, sums, self.owners, self.gram = (
-                kept[stays],
-                sums[stays],
-                self.owners[stays],
-                self.gram[np.ix_(stays, stays)],
-            )
+            kept, sums, self.owners = kept[stays], sums[stays], self.owners[stays]
+            self.gram = self.gram[np.ix_(stays, stays)]
         whole = np.zeros((len(matrix.penalties), theta.shape[1]))
         whole[kept] = theta
         self.residuals = self.targets - matrix.times(whole)

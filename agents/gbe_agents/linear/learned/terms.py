@@ -1,5 +1,6 @@
 """Functions of a table's columns, in small sets that are kept or dropped together."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -161,7 +162,8 @@ class Radial:
 
         points = table.points(places)[:: len(table) // 4000 + 1]
         distinct = rng.permutation(np.unique(points, axis=0))[:count]
-        return cls(places, kmeans2(points, distinct, iter=4, minit="matrix")[0])
+        with warnings.catch_warnings(action="ignore"):  # a centre that loses its points stays where it is
+            return cls(places, kmeans2(points, distinct, iter=4, minit="matrix")[0])
 
     @cached_property
     def squared_width(self) -> float:

@@ -32,5 +32,5 @@ def ladder_allowances(fit: JackknifeSolution, values: RungValues) -> Allowances:
         misfit = Allowance(np.sqrt(scales.clip(0)) * (axes.T @ (fit.thetas[higher] - fit.thetas[0])))
     return {
         Reason.HIGHER_BOUNDS: Allowance(np.append(gap.value, Z * gap.contributions[BLOCKS])),
-        Reason.MISFIT: misfit * LADDER_MISFIT,
+        Reason.LADDER: misfit * LADDER_MISFIT,
     }

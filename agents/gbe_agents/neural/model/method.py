@@ -1,6 +1,5 @@
 """The settings of `ModelBased`. Importing them does not import torch."""
 
-from collections.abc import Mapping
 from typing import ClassVar
 
 from gbe_agents.core.action_kinds import ActionKind
@@ -14,7 +13,7 @@ from gbe_agents.neural.model.refusal import refusal
 from gbe_agents.reports import progress
 from gbe_gym.data.extras import require
 from gbe_gym.data.files import PathLike
-from gbe_gym.data.types import Ends
+from gbe_gym.data.types import Columns, Ends
 
 
 class ModelBased(NeuralMethod):
@@ -41,7 +40,7 @@ class ModelBased(NeuralMethod):
         transitions: Data,
         *,
         horizon: int | None = None,
-        columns: Mapping[str, str] | None = None,
+        columns: Columns | None = None,
         ends: Ends | None = None,
         actions: ActionKind | None = None,
         seed: int | None = 0,
@@ -71,8 +70,11 @@ class ModelBased(NeuralMethod):
         if reason := self._refusal(data, Question(targets={}, horizon=1)):
             raise ValueError(reason)
         require("torch", "neural")
+        from gbe_agents.linear.learned.missing import with_rewards_filled
         from gbe_agents.neural.model.estimation import fit
 
+        if data.has_missing_rewards:
+            data.replace(with_rewards_filled(data.whole(), seed or 0))
         return LearnedModel(fit(self, data, question))
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:

@@ -49,6 +49,13 @@ class _Returns:
 
 def behavior_value(data: Dataset, question: Question) -> Estimate | None:
     """`data` must be repeatable. None where that needs features, and there are none."""
+    if "behavior" not in data.shared:
+        data.shared["behavior"] = _value(data, question)
+    found: Estimate | None = data.shared["behavior"]
+    return found
+
+
+def _value(data: Dataset, question: Question) -> Estimate | None:
     over_episodes = question.is_about_episode_starts and data.grouping.episodes > 0
     returns = _summed(data, question, over_episodes)
     possible = returns.limits.possible(question.horizon)
@@ -136,7 +143,7 @@ def _by_features(returns: _Returns, data: Dataset, question: Question) -> Estima
         rows = np.flatnonzero(lefts == left)
         amounts[rows] = shares[rows] * features.take(rows).times(values.onward(left or None))[:, 0]
         starts[left or None] = features.take(rows).sums(shares[rows, None])
-    noise = fit.by_group(values.sway(starts, with_first_reward=False).terms[:, 0, 0], data.grouping)
+    noise = fit.by_group(values.sway(starts, with_first_reward=False).terms[:, 0], data.grouping)
     contributions = {GROUPS: centred(by_group(groups, amounts), returns.starts) + noise}
     return Estimate(value=float(amounts.sum()), contributions=contributions, has_interval=values.is_solved)
 
@@ -154,6 +161,6 @@ def _from_features(data: Dataset, question: Question) -> Estimate:
         fit.values(fit.behavior, fit.data.rewards[:, None]),
     )
     mean = features.sums(np.full((features.rows, 1), 1 / max(features.rows, 1)))
-    noise = fit.by_group(values.sway({None: mean}).terms[:, 0, 0], data.grouping)
+    noise = fit.by_group(values.sway({None: mean}).terms[:, 0], data.grouping)
     value = float(mean[:, 0] @ values.stage().theta[:, 0])
     return Estimate(value=value, contributions={GROUPS: noise}, has_interval=values.is_solved)
