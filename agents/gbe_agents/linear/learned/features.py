@@ -14,7 +14,7 @@ from gbe_gym.data.transitions import Transitions, is_discrete, weights_of
 from gbe_gym.features.tabular import Catalogue, exact_rows
 
 SELECTION_ROWS = 30_000
-MOST_BASIS_NUMBERS = 2 * 10**8  # in single precision, so that a million rows fit in 2 GB
+MOST_BASIS_NUMBERS = 14 * 10**7  # in single precision, so that a million rows fit in 2 GB
 ROWS_AT_ONCE = 2**15
 
 
