@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, NoReturn
 
@@ -19,7 +20,8 @@ BLANKS = ["nan", "none", "null", "na", "n/a", "[]", "#n/a", "<na>"]
 _LIST = r"^(\w+\()?[\[(]"
 _WRAPPING = r",\s*dtype=[\w.']+|(np\.)?[a-z]+\d*\(|[\[\]()]"
 _TIME = r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|[A-Za-z]{3}.*\d{4}"
-_DATE = r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d\d?/\d\d?/\d\d)($|[T ]\d)"
+_NAMED_MONTH = r"\d\d?[ -][A-Za-z]{3,9}[ -]\d{4}|[A-Za-z]{3,9} \d\d?, \d{4}"
+_DATE = rf"^({_NAMED_MONTH}|" r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d\d?/\d\d?/\d\d)($|[T ]\d)"
 _TICKS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _GROUPED = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 and 1.234 could be thousands
 
@@ -217,6 +219,9 @@ def _seconds(text: str) -> float | None:
     if clock := re.fullmatch(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?", text):
         return float(np.dot([float(part or 0) for part in clock.groups()], [86_400, 3600, 60, 1]))
     text = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", text)  # with points, the day always comes first
+    for layout in ("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y") if re.fullmatch(_NAMED_MONTH, text) else ():
+        with suppress(ValueError):
+            return datetime.strptime(text.replace("-", " "), layout).replace(tzinfo=UTC).timestamp()
     try:
         time = datetime.fromisoformat(text.replace("/", "-").removesuffix(" UTC"))
     except ValueError:
