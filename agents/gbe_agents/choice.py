@@ -7,6 +7,7 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.failures import described
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
+from gbe_agents.decisions import answering
 from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.findings import from_remarks, from_text, warning
@@ -37,12 +38,14 @@ def answer(data: Dataset, question: Question, method: Method | None, tested: boo
     """
     if method is not None and not isinstance(method, Method):
         raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
-    if method is not None and (reason := method._refusal(data, question)):
+    if method is not None and (reason := _refusal(method, data, question)):
         raise ValueError(reason)
     if data.has_missing_rewards:
         from gbe_agents.linear.learned.missing import with_rewards_filled
 
         data.replace(with_rewards_filled(data.whole(), question.seed or 0))
+    if question.asks_for_details:
+        data.whole()
     data.keep_copy()
     data.shared.clear()
     found = Answers(_chosen(data, question, tested)) if method is None else _run(method, data, question, tested)
@@ -56,7 +59,12 @@ def answer(data: Dataset, question: Question, method: Method | None, tested: boo
             one = replace(one, findings=[finding for finding in one.findings if finding.code != "world_changed"])
         warnings = [finding for finding in before if finding.severity == "warning"]
         estimates[name] = replace(one, findings=warnings).finding(*one.findings, *own, *before)
-    return found._replace(estimates=estimates, behavior=behavior_value(data.again(), question) if tested else None)
+    found = found._replace(estimates=estimates)
+    if not tested:
+        return found
+    return answering.with_details(
+        found._replace(behavior=behavior_value(data.again(), question)), data.again(), question
+    )
 
 
 def answer_survivors(data: Dataset, question: Question, method: Method | None) -> tuple[Answers, dict[str, str]]:
@@ -79,6 +87,10 @@ def answer_survivors(data: Dataset, question: Question, method: Method | None) -
                 raise ValueError(f"Every candidate failed. {causes}") from error
 
 
+def _refusal(method: Method, data: Dataset, question: Question) -> str | None:
+    return answering.refusal(method, data, question) or method._refusal(data, question)
+
+
 def _run(method: Method, data: Dataset, question: Question, tested: bool) -> Answers:
     found = method._estimate(data, question)
     if isinstance(found, Estimates):
@@ -93,6 +105,8 @@ def _chosen(data: Dataset, question: Question, tested: bool) -> dict[str, Estima
         methods.insert(0, TABLE)
     elif is_one_step(data, question):
         methods.insert(1, TABLE)
+    elif question.asks_for_details:
+        methods.append(TABLE)
     groups: dict[int, list[str]] = {}
     for name in question.targets:
         groups.setdefault(_first_to_answer(methods, data, question.about(name)), []).append(name)
@@ -101,7 +115,7 @@ def _chosen(data: Dataset, question: Question, tested: bool) -> dict[str, Estima
         try:
             found = _run(methods[place], data, question.about(*names), tested).estimates
         except (ImportError, ArithmeticError) as error:
-            if (refusal := FIRST._refusal(data, question.about(*names))) is None:
+            if (refusal := _refusal(FIRST, data, question.about(*names))) is None:
                 raise
             raise type(error)(f"{error} The linear method cannot answer. {refusal}") from None
         estimates |= found
@@ -114,7 +128,7 @@ def _chosen(data: Dataset, question: Question, tested: bool) -> dict[str, Estima
 def _first_to_answer(methods: list[Method], data: Dataset, question: Question) -> int:
     reasons = []
     for place, method in enumerate(methods):
-        if (reason := method._refusal(data, question)) is None:
+        if (reason := _refusal(method, data, question)) is None:
             return place
         reasons.append(reason)
     raise ValueError(" ".join(dict.fromkeys([reasons[methods.index(FIRST)], reasons[-1]])))
@@ -122,7 +136,8 @@ def _first_to_answer(methods: list[Method], data: Dataset, question: Question) -
 
 def _may_ask_another(data: Dataset, question: Question) -> bool:
     """Someone who sets the features or the trace is asking for the linear answer."""
-    return question.features is None and question.trace is None and question.values == "state" and data.repeatable
+    is_free = question.features is None and question.trace is None and question.values == "state"
+    return is_free and data.repeatable and not question.asks_for_details
 
 
 def _second_opinions(

@@ -1,13 +1,13 @@
 """The entry points: from data in any form to a report on one policy, or a ranking of several."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from gbe_agents.choice import answer, answer_survivors
 from gbe_agents.core.action_kinds import ActionKind
 from gbe_agents.core.method import Method
-from gbe_agents.core.question import TARGET, Question, Start, untried
-from gbe_agents.inputs import Data, open_data, try_policies
+from gbe_agents.core.question import TARGET, Question, Start, checked_details, untried
+from gbe_agents.inputs import Data, open_data, try_policies, with_asked
 from gbe_agents.reports import progress
 from gbe_agents.reports.ranking import Ranking, make_ranking
 from gbe_agents.reports.report import Report, make_report
@@ -30,6 +30,9 @@ def evaluate(
     seed: int | None = 0,
     horizon: int | None = None,
     level: float = 0.95,
+    outcomes: Sequence[str] | None = None,
+    by: str | None = None,
+    quantiles: Sequence[float] | None = None,
     method: Method | None = None,
     columns: Columns | None = None,
     ends: Ends | None = None,
@@ -55,6 +58,9 @@ def evaluate(
         seed: For the default features and the networks.
         horizon: Count only an episode's first so many steps, which gives its return.
         level: Of every interval.
+        outcomes: Other columns, whose expected sums are given beside the value.
+        by: A column whose value at an episode's start puts it in a segment. Numbers are cut into bands.
+        quantiles: Shares such as 0.1, for those quantiles of an episode's return and the mean below each.
         method: `LSTD()`, a gradient method, `FQE()`, `ModelBased()` or a `LearnedModel`. By default one is chosen.
         columns: The log's own name for each field that is not recognized, such as `{"rewards": "profit"}`. The
             field `cluster` ties episodes that belong together, and `weights` says how many each stands for.
@@ -76,6 +82,7 @@ def evaluate(
         gamma=gamma,
         horizon=horizon,
         level=level,
+        **checked_details(outcomes, by, quantiles),
         features=features,
         trace=trace,
         values=values,
@@ -85,10 +92,11 @@ def evaluate(
         tensorboard_log=tensorboard_log,
         progress_bar=progress.wanted(progress_bar),
     )
+    columns = with_asked(columns, question.outcomes, question.by)
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
     question = try_policies(data, question, actions, method)
     found = answer(data, question, method)
-    report = make_report(found.estimates[TARGET], question, data.first.source.name, found.behavior)
+    report = make_report(found.estimates[TARGET], question, data.first.source, found.behavior)
     log_reports(question, {TARGET: report}, named=False)
     return report
 
@@ -122,6 +130,9 @@ def rank(
     seed: int | None = 0,
     horizon: int | None = None,
     level: float = 0.95,
+    outcomes: Sequence[str] | None = None,
+    by: str | None = None,
+    quantiles: Sequence[float] | None = None,
     method: Method | None = None,
     columns: Columns | None = None,
     ends: Ends | None = None,
@@ -149,6 +160,9 @@ def rank(
         seed: As for `evaluate`.
         horizon: As for `evaluate`.
         level: As for `evaluate`.
+        outcomes: As for `evaluate`.
+        by: As for `evaluate`.
+        quantiles: As for `evaluate`.
         method: As for `evaluate`.
         columns: As for `evaluate`.
         ends: As for `evaluate`.
@@ -171,6 +185,7 @@ def rank(
         gamma=gamma,
         horizon=horizon,
         level=level,
+        **checked_details(outcomes, by, quantiles),
         features=features,
         trace=trace,
         values=values,
@@ -180,10 +195,11 @@ def rank(
         tensorboard_log=tensorboard_log,
         progress_bar=progress.wanted(progress_bar),
     )
+    columns = with_asked(columns, question.outcomes, question.by)
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
     if not data.repeatable:
         data.whole()
     question = try_policies(data, question, actions, method)
-    ranking = make_ranking(*answer_survivors(data, question, method), question, data.first.source.name)
+    ranking = make_ranking(*answer_survivors(data, question, method), question, data.first.source)
     log_reports(question, ranking.reports, named=True)
     return ranking

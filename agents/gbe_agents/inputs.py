@@ -60,6 +60,12 @@ def open_data(
     return _with_checked_design(_dataset_of(log, workers, scheduler, progress_bar))
 
 
+def with_asked(columns: Columns | None, outcomes: Sequence[str], by: str | None) -> Columns | None:
+    """With the columns that a question asks about, so that the reader keeps them."""
+    asked = {"outcomes": list(outcomes), "by": [by] if by else []}
+    return {**(columns or {}), **{role: names for role, names in asked.items() if names}} or None
+
+
 def try_policies(
     data: Dataset, question: Question, actions: ActionKind | None = None, method: Method | None = None
 ) -> Question:

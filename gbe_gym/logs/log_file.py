@@ -25,7 +25,7 @@ from gbe_gym.logs.formats.minari import MINARI_ID
 from gbe_gym.logs.formats.records import TOO_DEEP
 from gbe_gym.logs.margins import without_margins
 from gbe_gym.logs.names import Names, Place, natural_order
-from gbe_gym.logs.others import spare_fields
+from gbe_gym.logs.others import asked_fields, spare_fields
 from gbe_gym.logs.sheet import Sheet, format_of
 
 _DAMAGE = (pl.exceptions.PolarsError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, UnicodeError)
@@ -67,7 +67,10 @@ class LogFile:
         """In bytes, of a file. What is in memory counts as 0."""
         return self.source.stat().st_size if isinstance(self.source, Path) and self.source.is_file() else 0
 
-    def parts(self, columns: Mapping[str, str], categories: Categories, spare: tuple[str, ...] = ()) -> Iterator[Part]:
+    def parts(
+        self, columns: Mapping[str, str], categories: Categories, spare: tuple[str, ...] | None = None
+    ) -> Iterator[Part]:
+        """Given the `spare` columns, it keeps those and the ones that a question asks about."""
         names, cells, first = Names(columns), Cells(), None
         with self._named_failures():
             for sheet, found, unused in self.sheets(names):
@@ -77,7 +80,8 @@ class LogFile:
                         f"{self.name}, row {sheet.rows[0]} and on: only some rows have {changed[0]}. Give it to all."
                     )
                 fields, shapes = to_fields(sheet, found, cells, categories, names, self.name)
-                fields |= spare_fields(sheet, spare)
+                if spare is not None:
+                    fields |= spare_fields(sheet, spare) | asked_fields(sheet, found, names, cells)
                 fields["file"] = np.full(len(sheet.rows), self.number, np.int32)
                 yield Part(fields, sheet, found, unused, shapes)
 

@@ -67,7 +67,9 @@ OUTCOMES = {
     "dones": "next/done",
 }
 MOVABLE = ("actions", "rewards")
-LISTS = ("labels",)  # fields that only list columns. These hold labels, however much they look like numbers.
+# Fields that only list columns: those that hold labels, however much they look like numbers; and those that a question
+# asks about.
+LISTS = ("labels", "outcomes", "by")
 BESIDE = (*AMBIGUOUS, *LISTS)
 _SHIFT = re.compile(r"(.*)\[(t|t[+-]1|last)\]")
 _TERM = re.compile(r"([-+,]?)\s*([^-+,]+)")
@@ -137,7 +139,7 @@ class Names:
 
     def listed(self, field: str) -> list[str]:
         """The names that the user gave for one of `LISTS`."""
-        return [name.strip() for name in self.own.get(field, "").split(",") if name.strip()]
+        return [name.strip().replace(_COMMA, ",") for name in self.own.get(field, "").split(",") if name.strip()]
 
     def is_listed(self, field: str, column: str) -> bool:
         return any(own == field for own, _ in self.named.get(_key(column), []))

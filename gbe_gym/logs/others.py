@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from gbe_gym.logs.cells import Cells, as_typed
+from gbe_gym.data import checks
+from gbe_gym.logs.cells import BLANKS, Cells, as_typed
 from gbe_gym.logs.fields import Fields
+from gbe_gym.logs.names import Names, Place
 from gbe_gym.logs.sheet import Sheet
 
 SPARE = "spare"  # the role of the columns that may turn out to name clusters
@@ -32,6 +34,35 @@ def spare_columns(sheet: Sheet, names: list[str]) -> tuple[str, ...]:
 
 def spare_fields(sheet: Sheet, names: tuple[str, ...]) -> Fields:
     return {f"{SPARE}:{name.strip()}": _as_labels(sheet, name) for name in names}
+
+
+def asked_fields(sheet: Sheet, found: dict[str, list[Place]], names: Names, cells: Cells) -> Fields:
+    """Outcomes as numbers, with NaN for a gap. The column that makes segments as text, which is empty for a gap."""
+    fields: Fields = {}
+    for role in ("outcomes", "by"):
+        for place in found.get(role, []):
+            column, key = as_typed(sheet.columns[place.column]), f"{role}:{names.listed(role)[place.index[0]]}"
+            if column.dtype.is_nested() if isinstance(column, pl.Series) else column.ndim > 1:
+                raise ValueError(f"{role} takes columns of single values, and {place.column} holds lists.")
+            text = (
+                pl.Series(column).cast(pl.String).str.strip_chars()
+                if role == "by" or isinstance(column, pl.Series)
+                else None
+            )
+            if role == "by":
+                assert text is not None
+                fields[key] = (
+                    text.set(text.str.to_lowercase().is_in(BLANKS).fill_null(False), None)
+                    .fill_null("")
+                    .to_numpy()
+                    .astype(str)
+                )
+            elif text is not None and text.drop_nulls().str.to_lowercase().is_in(["true", "false"]).all():
+                fields[key] = (text.str.to_lowercase() == "true").cast(pl.Float64).to_numpy(writable=True)
+            else:
+                fields[key] = cells.numbers(column, place.column, blanks=True).astype(np.float64)
+                checks.refuse(np.isinf(fields[key]), fields[key], place.column, "It must be finite.", cells.where)
+    return fields
 
 
 def others_of(fields: Fields) -> dict[str, np.ndarray] | None:

@@ -25,7 +25,7 @@ TABLE = METHODS["table"]()
 def machine_fit(data, **question):
     fit = Fit(data, Question(**question), cells=True)
     values = fit.values(fit.under(as_policy(Machines.candidates["late"], data)), data.rewards[:, None])
-    return read(fit, values, (fit.weights * (fit.positions.steps == 0))[:, None], [(0, 0)])[0]
+    return read(fit, values)[0]
 
 
 @pytest.mark.parametrize(("question", "steps"), [({"gamma": 0.8}, 200), ({"horizon": 4}, 4)])

@@ -33,6 +33,7 @@ LAYERS = [
     ["inputs"],
     ["linear"],
     ["neural"],
+    ["decisions"],
     *zip(TOP),
 ]
 GYM_LAYERS = [["data"], ["policies", "features"], ["problem"], ["collection"], ["envs", "logs"]]

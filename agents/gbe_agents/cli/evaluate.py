@@ -13,7 +13,7 @@ from gbe_agents import evaluation
 from gbe_agents.agent import GBEAgent
 from gbe_agents.cli import options
 from gbe_agents.cli.outputs import Outputs
-from gbe_agents.inputs import open_data
+from gbe_agents.inputs import open_data, with_asked
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.reports.report import Report
 from gbe_gym.collection.runners import policy_for_spaces
@@ -35,6 +35,9 @@ def evaluate(
     features: options.Features = None,
     horizon: options.Horizon = None,
     level: options.Level = 0.95,
+    outcomes: options.Outcomes = None,
+    by: options.By = None,
+    quantiles: options.Quantiles = None,
     method: options.MethodName = None,
     model: options.Model = None,
     bound: options.Bound = None,
@@ -57,7 +60,7 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Estimate a policy's value in an environment or from logs, and say how far to trust it."""
-    outputs = Outputs(as_json, plot, html, logdir)
+    outputs, details = Outputs(as_json, plot, html, logdir), options.load_details(outcomes, by, quantiles)
     loading = options.model_settings(normalize, deterministic, target, behavior, features)
     with redirect_stdout(sys.stderr):  # whatever a user's module prints stays out of the result
         settings = {
@@ -69,16 +72,32 @@ def evaluate(
             "seed": seed,
             "tensorboard_log": logdir,
         }
-        question: dict[str, Any] = {"start": start, "horizon": horizon, "level": level, "device": device}
+        question: dict[str, Any] = {"start": start, "horizon": horizon, "level": level, "device": device} | details
         if len(sources) == 1 and not _is_log(sources[0]):
-            _refuse("log files", column=column, ends=ends, actions=actions, workers=workers, scheduler=scheduler)
+            _refuse(
+                "log files",
+                column=column,
+                ends=ends,
+                outcomes=outcomes,
+                by=by,
+                actions=actions,
+                workers=workers,
+                scheduler=scheduler,
+            )
             with options.make_env(sources[0]) as env:
                 settings["target"] = options.load_policy(target, "target", env, scores, **loading)
                 acting = options.load_policy(behavior, "behavior", env, normalize=loading["normalize"])
                 report = _in_environment(env, options.step_count(steps, env), acting, settings, question)
         else:
             _refuse("environments", steps=steps, behavior=behavior)
-            data = open_data(sources, options.load_columns(column), ends, workers, scheduler, sys.stderr.isatty())
+            data = open_data(
+                sources,
+                with_asked(options.load_columns(column), details["outcomes"], by),
+                ends,
+                workers,
+                scheduler,
+                sys.stderr.isatty(),
+            )
             settings["target"] = options.load_policy(target, "target", data, scores, **loading)
             report = evaluation.evaluate(data, actions=actions, **settings, **question)
     outputs.write(report)
@@ -98,6 +117,7 @@ def _in_environment(
         (target is None or target.has_ratio)
         and question["horizon"] is None
         and question["level"] == 0.95
+        and not question["quantiles"]
         and isinstance(settings["method"], LinearMethod | None)
     ):
         agent = GBEAgent(env, behavior=behavior, **settings)

@@ -49,6 +49,13 @@ Seed = Annotated[int, typer.Option(min=0, help="For the environment, the actions
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 Horizon = Annotated[int | None, typer.Option(min=1, help="Report the return over an episode's first so many steps.")]
 Level = Annotated[float, typer.Option(help="Of every interval.")]
+Outcomes = Annotated[
+    list[str] | None, typer.Option("--outcomes", "--outcome", metavar="A,B", help="Other columns to sum.")
+]
+By = Annotated[str | None, typer.Option(metavar="COLUMN", help="Give the lift in each segment of this column.")]
+Quantiles = Annotated[
+    list[str] | None, typer.Option("--quantiles", "--quantile", metavar="0.1,0.5", help="Of an episode's return.")
+]
 MethodName = Annotated[str | None, typer.Option(help=f"{', '.join(METHODS)}. By default one is chosen.")]
 Bound = Annotated[float | None, typer.Option(min=0, help="A fixed bound, in place of the automatic one.")]
 Trace = Annotated[str | None, typer.Option(help="Any trace rule, as for compare --rule.")]
@@ -122,6 +129,17 @@ def load_method(text: str | None, model: Path | None = None) -> Method | None:
     if text is not None and text.lower() not in METHODS:
         raise ValueError(f"--method {text}: there is no such method. Choose from {', '.join(METHODS)}.")
     return None if text is None else METHODS[text.lower()]()
+
+
+def load_details(outcomes: list[str] | None, by: str | None, quantiles: list[str] | None) -> dict[str, Any]:
+    """A flag may be repeated, or hold a list with commas."""
+    names, shares = (
+        [part.strip() for text in texts or [] for part in text.split(",")] for texts in (outcomes, quantiles)
+    )
+    try:
+        return {"outcomes": names, "by": by, "quantiles": [float(share) for share in shares]}
+    except ValueError:
+        raise ValueError(f"--quantiles takes numbers such as 0.1,0.5; got {','.join(shares)!r}.") from None
 
 
 def load_columns(pairs: list[str] | None) -> dict[str, str]:

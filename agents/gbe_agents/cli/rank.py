@@ -11,7 +11,7 @@ import typer
 from gbe_agents import evaluation
 from gbe_agents.cli import options
 from gbe_agents.cli.outputs import Outputs
-from gbe_agents.inputs import open_data
+from gbe_agents.inputs import open_data, with_asked
 
 
 def rank(
@@ -22,6 +22,9 @@ def rank(
     gamma: options.Gamma = None,
     horizon: options.Horizon = None,
     level: options.Level = 0.95,
+    outcomes: options.Outcomes = None,
+    by: options.By = None,
+    quantiles: options.Quantiles = None,
     method: options.MethodName = None,
     model: options.Model = None,
     features: options.Features = None,
@@ -47,7 +50,7 @@ def rank(
     as_json: options.Json = False,
 ) -> None:
     """Rank several policies from one log, with intervals on their values and on their differences."""
-    outputs = Outputs(as_json, plot, html, logdir)
+    outputs, details = Outputs(as_json, plot, html, logdir), options.load_details(outcomes, by, quantiles)
     named = dict(map(_with_name, target))
     if len(named) < len(target):
         raise ValueError("Two of the --target options have the same name. Write NAME=... to tell them apart.")
@@ -56,7 +59,14 @@ def rank(
     statistics = [normalize[n % len(normalize)] if normalize else None for n in range(len(target))]
     models = [options.model_settings(one, deterministic, *target, features) for one in statistics]
     with redirect_stdout(sys.stderr):
-        data = open_data(files, options.load_columns(column), ends, workers, scheduler, sys.stderr.isatty())
+        data = open_data(
+            files,
+            with_asked(options.load_columns(column), details["outcomes"], by),
+            ends,
+            workers,
+            scheduler,
+            sys.stderr.isatty(),
+        )
         found = evaluation.rank(
             data,
             {
@@ -66,6 +76,7 @@ def rank(
             gamma=gamma,
             horizon=horizon,
             level=level,
+            **details,
             method=options.load_method(method, model),
             features=options.load_features(features, models[0]["normalize"]),
             trace=options.load_trace(bound, trace),

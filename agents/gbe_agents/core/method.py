@@ -15,6 +15,7 @@ class Method(ABC):
 
     _name: ClassVar[str]
     _is_tested: ClassVar[bool] = False  # whether its estimates are then tested against the log
+    _has_details: ClassVar[bool] = False  # whether it can give outcomes, segments and quantiles
 
     @property
     def _like_actions(self) -> np.ndarray | None:

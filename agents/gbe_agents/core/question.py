@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
@@ -39,6 +39,9 @@ class Question:
     values: str = "state"
     start: Start = "episodes"
     level: float = 0.95
+    outcomes: tuple[str, ...] = ()
+    by: str | None = None
+    quantiles: tuple[float, ...] = ()
     seed: int | None = 0
     behavior: Policy | None = None
     interest: float | StateFunction | None = None
@@ -84,6 +87,10 @@ class Question:
         return isinstance(self.start, str) and self.start == "episodes"
 
     @property
+    def asks_for_details(self) -> bool:
+        return bool(self.outcomes or self.by or self.quantiles)
+
+    @property
     def has_untried_policies(self) -> bool:
         return any(isinstance(policy, Untried) for policy in (*self.targets.values(), self.behavior))
 
@@ -104,6 +111,23 @@ def untried(policy: PolicyLike | None, name: str) -> Policy | None:
 
 def tried(policy: Policy | None, example: Example) -> Policy | None:
     return None if policy is None else as_policy(policy, example, policy.name)
+
+
+def checked_details(outcomes: object, by: object, quantiles: object) -> dict[str, Any]:
+    """Those keywords, as a `Question` holds them. One name or number may stand for a list."""
+    names, shares = (
+        tuple(dict.fromkeys(one))
+        if isinstance(one, Iterable) and not isinstance(one, str)
+        else (one,) * (one is not None)
+        for one in (outcomes, quantiles)
+    )
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise ValueError(f"outcomes must be names of columns; got {outcomes!r}.")
+    if by is not None and not (isinstance(by, str) and by.strip()):
+        raise ValueError(f"by must be the name of one column; got {by!r}.")
+    if not all(isinstance(share, numbers.Real) and 0 < float(share) < 1 for share in shares):
+        raise ValueError(f"quantiles must lie between 0 and 1, such as [0.1, 0.5]; got {quantiles!r}.")
+    return {"outcomes": names, "by": by, "quantiles": tuple(map(float, shares))}
 
 
 def check_start(start: Start) -> None:

@@ -21,6 +21,7 @@ class Reason(StrEnum):
     CORRECTION = "correction"  # derived: the gap to the importance-weighted estimate, which assumes less
     HIGHER_BOUNDS = "higher bounds"  # derived: how far higher trace bounds move the value, with the noise in that
     DESIGN = "clusters and weights"  # derived: what they add to the noise of the logged returns
+    STEPS = "steps"  # derived: a quantile moves in steps, from one return or point of a grid to the next
     LADDER = "ladder"  # how far the trace bounds move a linear value function, which exact features would not
     MISFIT = "misfit"  # of features, as a test against the log shows it
     MEMBERS = "members"  # the spread of an ensemble's fits
@@ -35,7 +36,9 @@ class Reason(StrEnum):
 
 
 ADDED_IN_FULL = frozenset({Reason.LADDER})  # as a bound on a bias. The others add to the noise in quadrature.
-SHRINK_WITH_DATA = frozenset({Reason.RARE_OUTCOMES, Reason.STEP_NOISE, Reason.CORRECTION, Reason.DESIGN})
+SHRINK_WITH_DATA = frozenset(
+    {Reason.RARE_OUTCOMES, Reason.STEP_NOISE, Reason.CORRECTION, Reason.DESIGN, Reason.MEMBERS}
+)
 
 # Features that fit exactly give one answer at every trace bound, so the distance that the bounds move the value
 # function measures their misfit. At this multiple of it, CartPole's intervals hold in 58 of 60 logs of the accuracy

@@ -1,6 +1,7 @@
 """Comparing many estimates at once, so that chance alone seldom makes any of them look better than it is."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,6 +22,13 @@ def joint_level(estimates: Sequence[Estimate], level: float) -> float:
 def clearly_positive(estimates: Mapping[str, Estimate], level: float) -> list[str]:
     each = joint_level(list(estimates.values()), level)
     return [name for name, estimate in estimates.items() if estimate.interval(each)[0] > 0]
+
+
+def differ(estimates: Mapping[Hashable, Estimate], level: float) -> bool:
+    """Whether any two are clearly apart, allowing for the number of pairs."""
+    gaps = [one - other for one, other in itertools.combinations(estimates.values(), 2)]
+    each = joint_level(gaps, level)
+    return any(low > 0 or high < 0 for low, high in (gap.interval(each) for gap in gaps))
 
 
 def contenders(estimates: Mapping[str, Estimate], level: float) -> list[str]:

@@ -1,7 +1,7 @@
 """What a method hands over: a value, what each group of the log contributed to it, and allowances for bias."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -12,10 +12,23 @@ from gbe_agents.inference.allowances import Allowance, Allowances, Reason
 from gbe_agents.inference.evidence import Check, Critic, Replay, Rung, Verdict
 from gbe_agents.inference.findings import NOT_COVERED, Finding
 from gbe_agents.inference.intervals import Interval
+from gbe_agents.inference.sensitivity import Sensitivity
 
 Key = TypeVar("Key")
 Part = TypeVar("Part", np.ndarray, Allowance)
 ROUNDING = 1e-9  # of the value, so that an interval with no noise in it still holds the exact answer
+
+
+@dataclass(frozen=True)
+class Details:
+    """What is asked after the mean. `sizes` counts each segment's episodes, and `thin` lists those with too few."""
+
+    outcomes: dict[str, "Estimate"] = field(default_factory=dict)
+    segments: dict[Hashable, "Estimate"] = field(default_factory=dict)
+    quantiles: dict[float, "Estimate"] = field(default_factory=dict)
+    worst: dict[float, "Estimate"] = field(default_factory=dict)
+    sizes: dict[Hashable, int] = field(default_factory=dict)
+    thin: tuple[Hashable, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,6 +67,8 @@ class Estimate:
     correction: float | None = None
     critic: Critic | None = None
     replay: Replay | None = None
+    details: Details = field(default_factory=Details)
+    sensitivity: Sensitivity | None = None
 
     def __add__(self, other: "Estimate") -> "Estimate":
         return Estimate(
@@ -91,6 +106,11 @@ class Estimate:
     @property
     def standard_error(self) -> float:
         return math.sqrt(sum(float(part @ part) for part in self.contributions.values()))
+
+    @property
+    def beyond_noise(self) -> float:
+        """The value, shrunk so that its square is not too large on average."""
+        return math.copysign(math.sqrt(max(self.value**2 - self.standard_error**2, 0)), self.value)
 
     @property
     def relative_width(self) -> float:

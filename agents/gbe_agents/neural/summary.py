@@ -68,7 +68,8 @@ class Summary:
             rows = np.arange(len(data))
             if question.is_about_episode_starts:
                 self.findings.append(data_warnings.NO_STARTS)
-        rows = rng.permutation(rows)[:MOST_STARTS]
+        self.all_firsts, self.firsts = rows, rng.permutation(rows)[:MOST_STARTS]
+        rows = self.firsts
         self.starts, self.groups = batches.take(observations, rows), groups[rows] if self.sampled else hashed(rows)
 
     @property

@@ -25,6 +25,8 @@ COLUMNS = pl.Schema(
         "level": pl.Float64(),
         "codes": pl.String(),
         **{f"{name}{end}": pl.Float64() for name in ("lift", "behavior") for end in ("", "_low", "_high")},
+        "robustness": pl.Float64(),
+        "episodes_needed": pl.Int64(),
     }
 )
 
@@ -32,6 +34,15 @@ COLUMNS = pl.Schema(
 def _cells(name: str, quantity: Quantity | None) -> dict[str, float | None]:
     cells = (None,) * 3 if quantity is None else (quantity.value, *quantity.interval)
     return dict(zip((name, f"{name}_low", f"{name}_high"), cells, strict=True))
+
+
+def _details(report: Contents) -> dict[str, float | None]:
+    """Such as `outcomes[cost]`, `segments[basic]_low` and `quantiles[0.1]_lift`."""
+    cells: dict[str, float | None] = {}
+    for field in ("outcomes", "segments", "quantiles", "worst"):
+        for key, one in getattr(report, field).items():
+            cells |= _cells(f"{field}[{key}]", Quantity(*one[:2])) | _cells(f"{field}[{key}]_lift", one.lift)
+    return cells
 
 
 def frame_of(
@@ -43,8 +54,11 @@ def frame_of(
         low, high = report.interval or (None, None)
         row = vars(report) | {"low": low, "high": high, "warnings": " ".join(report.warnings)}
         row["codes"] = " ".join(finding.code for finding in report.findings if finding.severity == "warning")
+        row["robustness"] = report.sensitivity and report.sensitivity.robustness
+        row["episodes_needed"] = None if isinstance(needed := report._needed(), str) else needed
         rows.append(row | _cells("lift", report.lift) | _cells("behavior", report.behavior))
     frame = pl.DataFrame({column: [row[column] for row in rows] for column in COLUMNS}, COLUMNS)
+    frame = frame.hstack(pl.DataFrame([_details(report) for report in reports]).get_columns())
     if names is None:
         return frame
     gaps = [*((value, *interval) for value, interval in leads), (None, None, None)]

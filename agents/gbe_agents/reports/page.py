@@ -1,7 +1,9 @@
 """Reports as HTML: a page to hand on, or a cell's output in a notebook. The template escapes all text."""
 
 import base64
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import resources
 from typing import NamedTuple
@@ -9,8 +11,10 @@ from typing import NamedTuple
 import jinja2
 
 from gbe_agents.inference.intervals import Interval
-from gbe_agents.reports import plots, wording
-from gbe_agents.reports.contents import Contents
+from gbe_agents.reports import details, plots, wording
+from gbe_agents.reports.bars import Bar, bars
+from gbe_agents.reports.contents import Comparison, Contents
+from gbe_agents.reports.verdict import decision_of
 from gbe_gym.data.files import PathLike, replacing
 
 Reports = Mapping[str, Contents]
@@ -26,17 +30,70 @@ class Image(NamedTuple):
         return cls(caption, "data:image/png;base64," + base64.b64encode(figure._repr_png_(dpi=130)).decode())
 
 
-def save_page(reports: Reports, differences: Differences, failures: Mapping[str, str], path: PathLike) -> None:
-    page = _rendered(reports, differences, failures, whole=True)
-    with replacing(path) as file:
-        file.write(page.encode(errors="replace"))
+class Page(NamedTuple):
+    """`reports` come best first."""
+
+    reports: Reports
+    differences: Differences
+    failures: Mapping[str, str]
+    better: Sequence[str]
+    contenders: Sequence[str]
+
+    @classmethod
+    def of_one(cls, report: Contents) -> "Page":
+        is_better = report.lift is not None and report.lift.interval[0] > 0
+        return cls({"the candidate": report}, {}, {}, ["the candidate"] * is_better, [])
+
+    def save(self, path: PathLike) -> None:
+        page = self.rendered(whole=True)
+        with replacing(path) as file:
+            file.write(page.encode(errors="replace"))
+
+    def rendered(self, whole: bool) -> str:
+        reports, decision = self.reports, decision_of(self.reports, self.better, self.contenders)
+        lifts = {
+            str(name): Comparison(one.value, one.interval or (-math.inf, math.inf), one.lift, one.behavior)
+            for name, one in reports.items()
+            if one.lift is not None and one.behavior is not None
+        }
+        return _template().render(
+            whole=whole,
+            reports=reports,
+            names=list(reports),
+            best=reports[decision.about],
+            differences=self.differences,
+            failures=self.failures,
+            decision=decision,
+            lifts=bars(lifts, tuple(str(name) for name, one in reports.items() if one.warnings), as_shares=True),
+            sections={name: _sections(one) for name, one in reports.items() if one._details},
+            warnings=wording.remarks_by_text({name: report.warnings for name, report in reports.items()}),
+            notes=wording.remarks_by_text({name: report.notes for name, report in reports.items()}),
+            checks=_checks(reports),
+            images=_images(reports, whole),
+            wording=wording,
+            details=details,
+            plainly=_plainly,
+        )
 
 
-def notebook_cell(reports: Reports, differences: Differences, failures: Mapping[str, str]) -> str:
-    return _rendered(reports, differences, failures, whole=False)
+def _sections(report: Contents) -> list[tuple[str, str, list[Bar]]]:
+    """Each with a title, a remark and its bars."""
+    segments = {f"{label} ({one.episodes:,})": one for label, one in report.segments.items()}
+    small = tuple(label for label, one in segments.items() if one.too_small)
+    on_segments = f"{details.on_segments(report)} In brackets is each one's size."
+    found = [
+        ("Other outcomes", "", bars(report.outcomes, as_shares=True)),
+        (
+            f"For whom, by {report.by}",
+            on_segments + " Orange ones are too small to judge." * bool(small),
+            bars(segments, small),
+        ),
+        ("How bad it can get", "A 10% quantile is the total that 1 in 10 fall below.", bars(report._risk)),
+    ]
+    return [section for section in found if section[2]]
 
 
-def _rendered(reports: Reports, differences: Differences, failures: Mapping[str, str], whole: bool) -> str:
+def _images(reports: Reports, whole: bool) -> list[Image]:
     best = next(iter(reports.values()))
     if len(reports) > 1:
         images = [
@@ -45,23 +102,14 @@ def _rendered(reports: Reports, differences: Differences, failures: Mapping[str,
     else:
         images = [Image.of(plots.report_figure(best), "The estimate, beside other estimates from the same data.")]
     if whole and (replay := plots.replay_of(reports)) is not None:
-        caption = "The learned model, fed the actions of stretches that it was not fitted to, beside what was logged."
+        caption = "The learned model, fed the actions of rows that it was not fitted to, beside what was logged."
         images.append(Image.of(plots.replay_figure(replay), caption))
-    return _template().render(
-        whole=whole,
-        reports=reports,
-        names=list(reports),
-        best=best,
-        differences=differences,
-        failures=failures,
-        question=best._question,
-        verdict=_verdict(reports, differences),
-        warnings=wording.remarks_by_text({name: report.warnings for name, report in reports.items()}),
-        notes=wording.remarks_by_text({name: report.notes for name, report in reports.items()}),
-        checks=_checks(reports),
-        images=images,
-        wording=wording,
-    )
+    return images
+
+
+def _plainly(text: str) -> str:
+    """A message names data in memory by their Python type, which means nothing to whoever reads the page."""
+    return re.sub(r"^the (frame|arrays)(?=[,:]|$)", "The log", text)
 
 
 @cache
@@ -70,20 +118,6 @@ def _template() -> jinja2.Template:
     return jinja2.Template(
         text, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-
-
-def _verdict(reports: Reports, differences: Differences) -> str:
-    (name, best), *others = reports.items()
-    rivals = [f'"{other}"' for other, _ in others if differences[name, other][1][0] <= 0]
-    if not others:
-        verdict = f"The policy is worth {wording.with_interval(best.value, best.interval)}."
-    elif rivals:
-        verdict = f'"{name}" has the highest estimate, but the data cannot tell it apart from {", ".join(rivals)}.'
-    else:
-        verdict = f'"{name}" is ahead of every other candidate, by more than the uncertainty.'
-    if any(report.warnings for report in reports.values()):
-        return f"{verdict} Read the warnings before you rely on this."
-    return verdict
 
 
 def _checks(reports: Reports) -> dict[tuple[str, str], dict[str, str]]:

@@ -10,13 +10,17 @@ from gbe_agents.core.question import Question
 from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.comparisons import clearly_positive, contenders
 from gbe_agents.reports.contents import Quantity
-from gbe_agents.reports.report import Report, make_report, quantity, within_reach
+from gbe_agents.reports.details import as_text, quantity
+from gbe_agents.reports.report import Report, make_report, within_reach
 from gbe_agents.reports.wording import plain, remarks_by_text, share_of, table, with_interval, wrapped
 from gbe_gym.data.files import PathLike
+from gbe_gym.data.source import Source
 
 if TYPE_CHECKING:
     import polars as pl
     from matplotlib.figure import Figure
+
+    from gbe_agents.reports.page import Page
 
 
 Difference = Quantity  # the name under which it was released
@@ -82,14 +86,12 @@ class Ranking:
         )
 
     def to_html(self, path: PathLike) -> None:
-        """Write one page that needs no network: the question, the ranking, the warnings, the checks and the pictures.
+        """Write one page that needs no network: the verdict, pictures of the lifts, and then the method.
 
         Args:
             path: The file, whose folder is made if need be.
         """
-        from gbe_agents.reports.page import save_page
-
-        save_page(self.reports, self.differences, self.failures, path)
+        self._page().save(path)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the candidates' intervals, and any learned model beside held-out episodes.
@@ -102,9 +104,12 @@ class Ranking:
         return saved(ranking_figure(self.reports, replay_of(self.reports)), path)
 
     def _repr_html_(self) -> str:
-        from gbe_agents.reports.page import notebook_cell
+        return self._page().rendered(whole=False)
 
-        return notebook_cell(self.reports, self.differences, self.failures)
+    def _page(self) -> "Page":
+        from gbe_agents.reports.page import Page
+
+        return Page(self.reports, self.differences, self.failures, self.better_than_behavior, self.contenders)
 
     def __repr__(self) -> str:
         best = self.reports[self.order[0]]
@@ -124,7 +129,8 @@ class Ranking:
         remarks = [self._comparisons(), f"{best._question} {self._methods()}", *(f"Note: {note}" for note in notes)]
         remarks += [f"Warning ({names}): {text}" for text, names in warnings.items()]
         remarks += [f"Failed ({name}): {cause}" for name, cause in self.failures.items()]
-        return "\n".join([table(rows), *map(wrapped, remarks)])
+        details = [text for name, report in self.reports.items() for text in as_text(report, str(name))]
+        return "\n".join([table(rows), *details, *map(wrapped, remarks)])
 
     def _comparisons(self) -> str:
         better, best = (", ".join(map(str, names)) or "none" for names in (self.better_than_behavior, self.contenders))
@@ -137,7 +143,7 @@ class Ranking:
         return f"Method {how}, on {best.steps:,} steps."
 
 
-def make_ranking(found: Answers, failures: dict[str, str], question: Question, source: str | None) -> Ranking:
+def make_ranking(found: Answers, failures: dict[str, str], question: Question, source: Source) -> Ranking:
     ordered = sorted(found.estimates.items(), key=lambda item: -within_reach(item[1]).value)
     estimates, behavior, level = {name: within_reach(one) for name, one in ordered}, found.behavior, question.level
 

@@ -2,20 +2,22 @@
 
 import math
 import numbers
+import warnings
 from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, cast
-
-import numpy as np
 
 from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import Allowance, Reason, Z
 from gbe_agents.inference.estimate import ROUNDING, Estimate
 from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.findings import texts, warning
-from gbe_agents.reports.contents import Contents, Quantity
+from gbe_agents.reports import details
+from gbe_agents.reports.contents import Contents
+from gbe_agents.reports.details import quantity
 from gbe_agents.reports.wording import BASELINE_NAMES, counted, number, plain, span, table, with_interval, wrapped
 from gbe_gym.data.files import PathLike
+from gbe_gym.data.source import Source
 
 if TYPE_CHECKING:
     import polars as pl
@@ -32,6 +34,7 @@ FROM_THE_ESTIMATE = (
     "episodes",
     "correction",
     "checks",
+    "sensitivity",
 )
 MOST_WIDTH = 1.5  # of an interval, over the size of the values
 MOST_OF_POSSIBLE = 0.6  # of all that the rewards and the discount allow
@@ -48,6 +51,15 @@ class Report(Contents):
             which sees its rows once, has None.
         lift: The same for this policy's value less the behavior's. Noise that the two share cancels.
         level: That of the intervals.
+        outcomes: For each column that was asked for, its expected sum: a `value`, an `interval`, a `lift` and the
+            `behavior`'s own.
+        by: The column that makes the segments.
+        segments: The same for the value in each segment, by label, with its `episodes` and whether it is `too_small`.
+        segments_differ: Whether their lifts differ by more than noise, allowing for their number. None for under two.
+        quantiles: The same for each quantile of an episode's return.
+        worst: The same for the mean return below each of those quantiles, which is the conditional value at risk.
+        sensitivity: How strong a hidden factor would have to be to undo the lift. None where probabilities were
+            logged, or the method cannot say.
         allowances: What the interval allows for besides the noise, by name: about how far each widens it on a side.
         findings: Each has a `code` that stays the same, a `severity`, a `message` and a `cure`.
         warnings: The words of the findings that are reasons not to believe the value or the interval.
@@ -77,9 +89,27 @@ class Report(Contents):
         (2.0, 'counts', 1.0)
     """
 
+    def episodes_needed(self, lift: float | None = None) -> float:
+        """How many episodes like these, in all, would make a lift clear four times in five.
+
+        Where more of the same data cannot help, it is `math.inf`, and a `UserWarning` says what to log instead.
+
+        Args:
+            lift: In the units of the value. By default it is the estimated one.
+        """
+        if lift is not None and not (isinstance(lift, numbers.Real) and math.isfinite(lift)):
+            raise ValueError(f"lift must be a number, in the units of the value; got {lift!r}.")
+        needed = self._needed(lift)
+        if isinstance(needed, str):
+            warnings.warn(needed, stacklevel=2)
+            return math.inf
+        return needed
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON. An unbounded end of an interval is None."""
         values = {one.name: getattr(self, one.name) for one in fields(self) if not one.name.startswith("_")}
+        needed = self._needed()
+        values |= {"episodes_needed": None if isinstance(needed, str) else needed}
         return cast(dict[str, Any], plain(values))
 
     def to_frame(self) -> "pl.DataFrame":
@@ -89,14 +119,14 @@ class Report(Contents):
         return frame_of([self])
 
     def to_html(self, path: PathLike) -> None:
-        """Write one page that needs no network: the question, the answer, the warnings, the checks and the pictures.
+        """Write one page that needs no network: the verdict, pictures of the lifts, and then the method.
 
         Args:
             path: The file, whose folder is made if need be.
         """
-        from gbe_agents.reports.page import save_page
+        from gbe_agents.reports.page import Page
 
-        save_page({"target": self}, {}, {}, path)
+        Page.of_one(self).save(path)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the estimate beside the baselines, and any learned model beside held-out episodes.
@@ -109,9 +139,9 @@ class Report(Contents):
         return saved(report_figure(self, self._replay), path)
 
     def _repr_html_(self) -> str:
-        from gbe_agents.reports.page import notebook_cell
+        from gbe_agents.reports.page import Page
 
-        return notebook_cell({"target": self}, {}, {})
+        return Page.of_one(self).rendered(whole=False)
 
     def __repr__(self) -> str:
         rows = [("value", number(self.value, 5))]
@@ -119,6 +149,8 @@ class Report(Contents):
             rows.append((f"{self._percent} interval", span(self.interval, 5)))
         if self.lift is not None:
             rows.append(("lift over the behavior", with_interval(*self.lift)))
+        if self.sensitivity is not None:
+            rows.append(("robustness to a hidden factor", f"{self.sensitivity.robustness:.0%}"))
         rounding = self.true_value is not None and abs(self.true_value) < 1e-12 * abs(self.value)
         optional = {
             "true value": 0 if rounding else self.true_value,
@@ -133,12 +165,8 @@ class Report(Contents):
             rows += [(f"  {BASELINE_NAMES.get(name, name)}", number(one, 5)) for name, one in self.baselines.items()]
         checks = [("checks", ""), *((f"  {one.outcome}", one.assumption) for one in self.checks)]
         remarks = [f"Note: {note}" for note in self.notes] + [f"Warning: {text}" for text in self.warnings]
-        tables = [table(rows), table(checks)] if self.checks else [table(rows)]
+        tables = [table(rows), *details.as_text(self), *[table(checks)] * bool(self.checks)]
         return "\n".join(tables + [wrapped(remark) for remark in remarks])
-
-
-def quantity(estimate: Estimate, level: float) -> Quantity:
-    return Quantity(float(np.clip(estimate.value, *estimate.possible)), estimate.interval(level))
 
 
 def within_reach(estimate: Estimate) -> Estimate:
@@ -164,11 +192,11 @@ def within_reach(estimate: Estimate) -> Estimate:
 
 
 def make_report(
-    estimate: Estimate, question: Question, source: str | None = None, behavior: Estimate | None = None
+    estimate: Estimate, question: Question, source: Source | None = None, behavior: Estimate | None = None
 ) -> Report:
-    estimate, level = within_reach(estimate), question.level
+    estimate, level = within_reach(estimate).finding(*details.about_thin_segments(estimate.details)), question.level
     gamma = 1.0 if question.gamma is None and question.horizon is not None else question.gamma
-    baselines = estimate.baselines
+    baselines, given = estimate.baselines, (source and source.given_columns) or {}
     if behavior is not None:
         baselines = {"behavior": behavior.value} | {name: one for name, one in baselines.items() if name != "behavior"}
     return Report(
@@ -182,7 +210,11 @@ def make_report(
         lift=None if behavior is None else quantity(estimate - behavior, level),
         allowances={str(reason): float(one.size) for reason, one in estimate.allowances.items() if one.size > 0},
         level=level,
-        source=source,
+        by=question.by,
+        **({} if behavior is None else details.fields_of(estimate.details, behavior.details, level)),
+        source=None if source is None else source.name,
+        _words={field: name.partition("[")[0] for field, name in given.items() if name.partition("[")[0]},
+        _lift=None if behavior is None else estimate - behavior,
         gamma=float(gamma) if isinstance(gamma, numbers.Real) else None,
         horizon=question.horizon,
         start=question.start if isinstance(question.start, str) else "given",

@@ -15,7 +15,7 @@ from gbe_gym.logs.names import Names
 
 MOVING_TOGETHER = {
     "actions": ("actions", "behavior_probs", "target_probs", "target_actions"),
-    "rewards": ("rewards", "missing_rewards", "discounts"),
+    "rewards": ("rewards", "missing_rewards", "discounts", "outcomes"),
 }
 LEAST_CHANCE = 1e-6
 
@@ -93,7 +93,7 @@ def realigned(fields: Fields, conventions: Conventions) -> tuple[Fields, np.ndar
     kept = np.ones(size(fields), bool)
     for name, lag in conventions.lags.items():
         kept[-1 if lag > 0 else 0] = False
-        for moved in fields.keys() & set(MOVING_TOGETHER[name]):
+        for moved in [field for field in fields if field.partition(":")[0] in MOVING_TOGETHER[name]]:
             fields[moved] = batches.apply(lambda leaf, lag=lag: np.roll(leaf, -lag, axis=0), fields[moved])
     if not conventions.dummy_rows:
         return fields, kept

@@ -12,7 +12,7 @@ A row that broke off has no next state. Its g P theta is predicted by a second r
 which then carry its weight as well.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -83,14 +83,13 @@ class Stage(NamedTuple):
 
 
 class Sway(NamedTuple):
-    """For each row: its terms, shape (rows, pairs); and its summed weight, shape (rows, starts)."""
+    """For each row: its terms, shape (rows, outcomes); and its summed weight, shape (rows, 1)."""
 
     terms: np.ndarray
     weights: np.ndarray
-    pairs: np.ndarray
 
     def add(self, weights: np.ndarray, errors: np.ndarray) -> None:
-        self.terms[:] += weights[:, self.pairs[:, 0]] * errors[:, self.pairs[:, 1]]
+        self.terms[:] += weights * errors
 
 
 class ActionValues:
@@ -123,20 +122,14 @@ class ActionValues:
         """The weights that give the discounted value of what follows a row that goes on."""
         return self.stage(left).onward
 
-    def sway(
-        self,
-        starts: Mapping[int | None, np.ndarray],
-        pairs: Sequence[tuple[int, int]] = ((0, 0),),
-        with_first_reward: bool = True,
-    ) -> Sway:
-        """`starts` holds summed features, shape (features, n), by the number of steps that they have left.
-        Each of the `pairs` is one of their columns, and an outcome.
+    def sway(self, starts: Mapping[int | None, np.ndarray], with_first_reward: bool = True) -> Sway:
+        """`starts` holds summed features, shape (features, 1), by the number of steps that they have left.
 
         Without the first reward, they are of rows that went on, and the value is that of what follows them.
         """
         equations, rows = self.equations, len(self.outcomes)
         visits = 0 * next(iter(starts.values()))
-        found = Sway(np.zeros((rows, len(pairs))), np.zeros((rows, visits.shape[1])), np.array(pairs))
+        found = Sway(np.zeros(self.outcomes.shape), np.zeros((rows, 1)))
 
         def entering(left: int | None) -> np.ndarray:
             own = sum((one for at, one in starts.items() if self.stage(at) is self.stage(left)), 0 * visits)
@@ -153,6 +146,22 @@ class ActionValues:
         return found._replace(
             terms=found.terms * scale / (1 - equations.leverage[:, None]), weights=found.weights * scale
         )
+
+    def visits(self, features: np.ndarray, most_steps: int, least: float) -> Iterator[tuple[int | None, np.ndarray]]:
+        """For each step from some starts: how many are left, and the rows' weights, until they sum to under `least`.
+
+        Rows that broke off have handed theirs to those that went on.
+        """
+        equations = self.equations
+        for step in range(self.horizon or most_steps):
+            left, ratios = self.horizon and self.horizon - step, equations.solve(features)
+            weights, carried = equations.logged.times(np.hstack([ratios, equations.with_broken(ratios)])).T
+            if left != 1:
+                weights = np.where(equations.went_on, carried, weights * ~equations.broken)
+            if step and equations.weights @ weights < least:
+                return
+            yield left, equations.weights * weights
+            features = self._onward_features(carried[:, None])
 
     def critic(self, steps: np.ndarray, outcome: int = 0) -> CriticValues:
         """At each logged row, so many `steps` into its episode. Q is what the other rows would predict for it."""

@@ -16,6 +16,7 @@ from gbe_gym.features.tabular import Catalogue, exact_rows
 SELECTION_ROWS = 30_000
 MOST_BASIS_NUMBERS = 14 * 10**7  # in single precision, so that a million rows fit in 2 GB
 ROWS_AT_ONCE = 2**15
+TRACE, MOST_CODES = 0.005, 30  # of a target's variance; and of the action, that are searched for more
 
 
 class Features(Protocol):
@@ -51,6 +52,19 @@ class Sample:
     def selection(self, codes: np.ndarray, groups: np.ndarray, targets: np.ndarray, seed: int) -> Selection:
         found = Selection(self.table, codes, groups, targets, self.weights)
         return found.learn(np.random.default_rng(seed), self.most_basis)
+
+    def could_explain(self, residuals: np.ndarray, variances: np.ndarray, codes: np.ndarray) -> bool:
+        """Whether some column, alone or times the action, explains more than a trace of a target, beyond noise."""
+        codes = codes[:, :MOST_CODES]
+        flows = (codes[:, :, None] * residuals[:, None].astype(np.float32)).reshape(len(codes), -1)
+        for place in range(len(self.columns)):
+            values = self.table.functions(place)
+            sizes = np.repeat((values**2).T @ codes**2, residuals.shape[1], axis=1) + 1e-30
+            gains = ((values.T @ flows) ** 2 / sizes).reshape(-1, residuals.shape[1])
+            chance = residuals.var(axis=0) * (len(gains) + 4 * np.sqrt(2 * len(gains)))
+            if (gains.sum(axis=0) - chance > (TRACE * variances + 1e-9) * len(codes)).any():
+                return True
+        return False
 
 
 class LearnedFeatures:

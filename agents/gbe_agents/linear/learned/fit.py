@@ -1,6 +1,8 @@
 """A log in memory with its features, which serves every policy, outcome and set of starts."""
 
+import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +12,11 @@ from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import Grouping, by_group, centred, positions_of
 from gbe_agents.linear.learned.bellman import ActionValues, Equations
 from gbe_agents.linear.learned.features import CellFeatures, Features, LearnedFeatures, Sample
+from gbe_agents.linear.learned.limits import has_cells
 from gbe_agents.linear.learned.matrices import Matrix
 from gbe_agents.traces.returns import sums_ahead
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete, weights_of
-from gbe_gym.features.defaults import catalogue_of
+from gbe_gym.data.transitions import Transitions, are_broken_off, weights_of, with_columns
 from gbe_gym.policies.base import Policy
 
 DRAWS = 8  # of a target that draws continuous actions
@@ -27,13 +29,27 @@ class Fit:
     With `cells` there is a feature for each discrete state and action, and otherwise the features are learned.
     """
 
-    def __init__(self, data: Transitions, question: Question, cells: bool, relaxed: bool = True) -> None:
+    def __init__(
+        self,
+        data: Transitions,
+        question: Question,
+        cells: bool,
+        relaxed: bool = True,
+        outcomes: np.ndarray | None = None,
+    ) -> None:
+        """Learned features should predict the rewards, or else the columns of `outcomes`."""
         self.data, self.horizon, self.seed = data, question.horizon, question.seed or 0
         self.positions, self.weights = positions_of(data), weights_of(data)
         self.discounts = discounts_of(data, question) * ~data.terminated * (question.horizon != 1)
         self.goes_on = np.append(self.positions.ages[1:] > 0, False)
         self.broken = are_broken_off(data)
-        self.features: Features = CellFeatures(data) if cells else self._learned(relaxed)
+        firsts = self.positions.steps == 0
+        self.starts = self.weights * (firsts if question.is_about_episode_starts and firsts.any() else 1)
+        self.readings: dict[str | None, Any] = {}  # by target, or None for the behavior
+        targets = None if cells else self._targets(data.rewards[:, None] if outcomes is None else outcomes)
+        self.features: Features = (
+            CellFeatures(data) if targets is None else LearnedFeatures(self.sample, targets, self.seed, relaxed)
+        )
         if cells:  # where no row of its cell went on, a row's stand-in is all there is
             shares = self.features.matrix(self.features.encode(data.observations), self._logged_mixes)
             went_on = shares.times(shares.sums(1.0 * (~self.broken & (self.discounts > 0))[:, None]))[:, 0]
@@ -59,6 +75,22 @@ class Fit:
         usual = self.features.usual_mixes(self.states[len(self.data) :]) if batches.length(self.further) else None
         mixes = self._logged_mixes if usual is None else np.vstack([self._logged_mixes, usual])
         return self.features.matrix(self.states, mixes)
+
+    def paying(self, rewards: np.ndarray) -> "Fit":
+        """The same features, with other rewards."""
+        other = copy.copy(self)
+        other.data, other.readings = with_columns(self.data, rewards=rewards), {}
+        return other
+
+    def serving(self, outcomes: np.ndarray, question: Question) -> "Fit":
+        """This fit, unless its features miss something that other outcomes depend on."""
+        if not isinstance(self.features, LearnedFeatures):
+            return self
+        targets, rows = self._targets(outcomes), self.sample.rows
+        residuals = targets[rows] - self.equations.logged.take(rows).times(self.equations.regress(targets))
+        if not self.sample.could_explain(residuals, targets.var(axis=0), self._logged_mixes[rows]):
+            return self
+        return Fit(self.data, question, cells=False, outcomes=outcomes)
 
     def values(self, policy: Matrix, outcomes: np.ndarray) -> ActionValues:
         return ActionValues(self.equations, policy, outcomes, self.horizon)
@@ -94,12 +126,12 @@ class Fit:
     def _logged_mixes(self) -> np.ndarray:
         return self.features.mixes(self.data.observations, self.data.actions)
 
-    def _learned(self, relaxed: bool) -> LearnedFeatures:
-        """They should predict the reward, the ending, and what the rest of the episode paid."""
-        data, targets = self.data, [self.data.rewards]
-        if self.discounts.any():
-            targets += [data.terminated, sums_ahead(data.rewards[None], self.discounts * self.goes_on)[0]]
-        return LearnedFeatures(self.sample, np.column_stack(targets), self.seed, relaxed)
+    def _targets(self, outcomes: np.ndarray) -> np.ndarray:
+        """What features should predict: a step's outcomes, its ending, and what the rest of the episode paid."""
+        if not self.discounts.any():
+            return outcomes
+        ahead = [sums_ahead(np.ascontiguousarray(one)[None], self.discounts * self.goes_on)[0] for one in outcomes.T]
+        return np.column_stack([outcomes, self.data.terminated, *ahead])
 
     def _mixes(self, policy: Policy, observations: batches.Batch) -> np.ndarray:
         if policy.actions is not None:
@@ -118,8 +150,3 @@ def fit_of(data: Dataset, question: Question) -> Fit:
         data.shared["fit"] = Fit(head, question, has_cells(head))
     fit: Fit = data.shared["fit"]
     return fit
-
-
-def has_cells(data: Transitions) -> bool:
-    """Whether the states and the actions are discrete, and recur."""
-    return is_discrete(data.actions) and catalogue_of(data[:4096].observations) is not None

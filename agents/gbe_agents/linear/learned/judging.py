@@ -1,6 +1,5 @@
 """From a table's fit to each candidate's estimate, with its tests of overlap and misfit."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -25,10 +24,9 @@ from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.limits import beyond_the_limits
 from gbe_agents.linear.learned.logger import Logger, logger_of
 from gbe_agents.linear.learned.one_step import first_steps, weighted
-from gbe_agents.linear.learned.reading import ConstantCritic, Reading, read
+from gbe_agents.linear.learned.reading import ConstantCritic, effective_rows, reading_of
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import weights_of, with_columns
-from gbe_gym.policies.base import Policy
 
 MOST_UNSUPPORTED = 0.05  # of the target's decisions
 FEWEST_EFFECTIVE_ROWS = 20
@@ -68,20 +66,19 @@ class Judge:
     def fit(self) -> Fit:
         """Where weights will correct it, a model of the rewards should predict single rows."""
         fit = Fit(self.data, self.question, cells=False, relaxed=not (self.is_one_step and self.is_weighted))
+        self.dataset.shared["table"] = fit
         if len(self.data) == self.dataset.grouping.steps:
             self.dataset.shared["fit"] = fit
         return fit
 
-    @cached_property
-    def starts(self) -> np.ndarray:
-        """Each row's weight among them."""
-        return self.fit.weights * ((self.fit.positions.steps == 0) | (not self.over_episodes))
-
     def estimate(self, name: str) -> Estimate:
         policy, limits = self.question.targets[name], self.tally.statistics.limits
-        reading = self._by_features(policy) if policy is not None and self.has_features else self._by_weights(name)
+        if policy is not None and self.has_features:
+            fitted, ledger, _, weights, *_ = reading_of(self.fit, self.question, name)
+        else:
+            fitted, ledger, weights = self._by_weights(name)
         estimate = replace(
-            reading.estimate,
+            fitted,
             method="bandit" if self.is_one_step else "table",
             steps=len(self.data),
             episodes=self.tally.statistics.starts,
@@ -89,38 +86,29 @@ class Judge:
             size=max(abs(self.tally.statistics.baselines().get("behavior", 0)), limits.least_size),
             findings=list(self._about_the_data),
         )
-        estimate = self._with_overlap_checked(estimate, reading, name)
+        estimate = self._with_overlap_checked(estimate, weights, name)
         if self.is_one_step and self.is_weighted and (policy is None or policy.has_ratio):
             estimate = replace(weighted(estimate, self.rows, self.question.about(name)), critic=None)
         else:
             estimate = self._with_misfit_checked(estimate, name)
-        return with_drift_checked(estimate, reading.ledger)
+        return with_drift_checked(estimate, ledger)
 
-    def _by_features(self, policy: Policy) -> Reading:
-        fit, start = self.fit, self.question.start
-        given = None if isinstance(start, str) else fit.at(start, policy.on_log(self.data))
-        values = fit.values(fit.under(policy), self.data.rewards[:, None])
-        return read(fit, values, self.starts[:, None], [(0, 0)], given)[0]
-
-    def _by_weights(self, name: str) -> Reading:
+    def _by_weights(self, name: str) -> tuple[Estimate, Ledger, np.ndarray]:
         """Of one step, where only the ratios are known, or the table is too large for features."""
         own, positions = completed(self.data, self.question.about(name)), positions_of(self.data)
         shares = weights_of(own) * own.target_probs / own.behavior_probs
         shares = shares / (shares.sum() or 1)
         value, none = float(shares @ own.rewards), np.zeros(len(own))
         ledger = Ledger(self.rows.grouping).add(own, positions, shares * (own.rewards - value), shares, none, none)
-        return Reading(Estimate(value=value, critic=ConstantCritic(value)), ledger, shares)
+        return Estimate(value=value, critic=ConstantCritic(value)), ledger, shares
 
     @cached_property
     def shortfall(self) -> Estimate | None:
         """What the features miss of the behavior's own value, which the logged returns show."""
         if self.is_one_step or not self.over_episodes:
             return None
-        fit, logged = self.fit, behavior_value(self.dataset, self.question)
-        if logged is None:
-            return None
-        (fitted,) = read(fit, fit.values(fit.behavior, self.data.rewards[:, None]), self.starts[:, None], [(0, 0)])
-        return logged - fitted.estimate
+        fitted, logged = reading_of(self.fit, self.question, None), behavior_value(self.dataset, self.question)
+        return None if logged is None else logged - fitted.estimate
 
     def _with_misfit_checked(self, estimate: Estimate, name: str) -> Estimate:
         """What the features miss of the behavior they mostly miss of a candidate too, so it is added, and allowed for.
@@ -128,7 +116,7 @@ class Judge:
         Logged probabilities are tried on every method's answer later. Without them, estimated ones are tried here.
         """
         if (shortfall := self.shortfall) is not None and shortfall.has_interval:
-            moved, real = estimate + shortfall, math.sqrt(max(shortfall.value**2 - shortfall.standard_error**2, 0))
+            moved, real = estimate + shortfall, abs(shortfall.beyond_noise)
             estimate = replace(estimate, value=moved.value, contributions=moved.contributions)
             estimate = estimate.allowing({Reason.MISFIT: Allowance(own=allowances.TABLE_MISFIT * real)})
         if self.data.behavior_probs is not None or not self.over_episodes or self._estimated is None:
@@ -168,7 +156,7 @@ class Judge:
             *[ADJUSTED] * (self.data.behavior_probs is None),
         ]
 
-    def _with_overlap_checked(self, estimate: Estimate, reading: Reading, name: str) -> Estimate:
+    def _with_overlap_checked(self, estimate: Estimate, weights: np.ndarray, name: str) -> Estimate:
         """Features extrapolate without a murmur, so what the behavior never does is asked of a model of the
         behavior."""
         policy, horizon = self.question.targets[name], self.question.horizon
@@ -180,12 +168,12 @@ class Judge:
             )
             estimate, share = data_warnings.allowing_for_missing_ratio(estimate, tally.statistics, horizon), 0.0
         else:
-            arrivals = np.append(0, (reading.weights * self.fit.discounts * self.fit.goes_on)[:-1])
-            visits = self.starts / self.starts.sum() + arrivals
+            arrivals = np.append(0, (weights * self.fit.discounts * self.fit.goes_on)[:-1])
+            visits = self.fit.starts / self.fit.starts.sum() + arrivals
             share = float(np.clip(visits @ self.logger.unsupported(policy) / visits.sum(), 0, 1))
             believable = self.tally.statistics.limits.believable(estimate.value, estimate.value, horizon)
             estimate = estimate.allowing(allowances.for_unseen(share, estimate.value, believable))
-        return estimate.judged(_overlap(share, reading.effective_rows))
+        return estimate.judged(_overlap(share, effective_rows(weights)))
 
 
 def _overlap(share: float, effective: float) -> Verdict:

@@ -5,6 +5,7 @@ import numpy as np
 from gbe_agents.core.question import Question
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, is_discrete
+from gbe_gym.features.defaults import catalogue_of
 
 MOST_COLUMNS, MOST_ACTIONS, MOST_AMOUNTS, MOST_STEPS = 500, 1000, 12, 1000
 
@@ -23,3 +24,8 @@ def beyond_the_limits(head: Transitions, question: Question) -> str | None:
     if (question.horizon or 0) > MOST_STEPS:
         return f"The table method takes a horizon of up to {MOST_STEPS:,} steps. Use a discount."
     return None
+
+
+def has_cells(data: Transitions) -> bool:
+    """Whether the states and the actions are discrete, and recur."""
+    return is_discrete(data.actions) and catalogue_of(data[:4096].observations) is not None

@@ -31,7 +31,7 @@ class TableMethod(Method):
     """One fit serves every candidate. It holds the log in memory, and needs neither probabilities nor torch."""
 
     _name: ClassVar[str] = "table"
-    _is_tested = True
+    _is_tested = _has_details = True
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:
         if question.features is not None or question.trace is not None:

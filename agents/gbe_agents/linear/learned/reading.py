@@ -1,11 +1,11 @@
-"""Reading estimates off a fit: one policy's value of each outcome, over each set of starts."""
+"""Reading estimates off a fit: one policy's value of each outcome."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import for_rare_outcomes
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import CriticValues
@@ -19,15 +19,18 @@ from gbe_gym.data.transitions import Transitions
 
 
 class Reading(NamedTuple):
-    """`weights` has each row's share in the value, summed over the steps."""
+    """For each row: its share in the value, summed over the steps; that times its TD error; and its state's value."""
 
     estimate: Estimate
     ledger: Ledger
+    values: ActionValues
     weights: np.ndarray
+    terms: np.ndarray
+    at_rows: np.ndarray
 
-    @property
-    def effective_rows(self) -> float:
-        return float(self.weights.sum() ** 2 / (self.weights @ self.weights or 1))
+
+def effective_rows(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
 class RowCritic:
@@ -52,31 +55,46 @@ class ConstantCritic(NamedTuple):
         return CriticValues(*np.full((3, len(data)), self.value))
 
 
-def read(
-    fit: Fit, values: ActionValues, starts: np.ndarray, pairs: Sequence[tuple[int, int]], given: Matrix | None = None
-) -> list[Reading]:
-    """For each pair of a column of `starts` and an outcome.
-
-    `starts` has each logged row's weight among the starts. Starts that are `given` replace the first column.
-    """
-    count, theta = len(fit.data), values.stage().theta
-    shares = np.pad(starts / np.maximum(starts.sum(axis=0), 1e-300), ((0, values.policy.rows - count), (0, 0)))
-    features, at_rows = values.policy.sums(shares), values.policy.times(theta)[:count].astype(np.float64)
-    if given is not None:
-        features[:, :1], starts = given.sums(np.full((given.rows, 1), 1 / given.rows)), 0 * starts
-    sway, found = values.sway({None: features}, pairs), []
-    grouping = Grouping(count, int(np.count_nonzero(fit.positions.steps == 0)))
-    for (column, outcome), terms in zip(pairs, sway.terms.T, strict=True):
-        weights, mean = sway.weights[:, column].astype(np.float64), float(features[:, column] @ theta[:, outcome])
-        ledger = Ledger(grouping).add(fit.data, fit.positions, terms, weights, starts[:, column], at_rows[:, outcome])
-        critic = RowCritic(values, fit.positions.steps, outcome)
-        estimate = Estimate(
-            value=mean, contributions=ledger.contributions(), has_interval=values.is_solved, critic=critic
+def reading_of(fit: Fit, question: Question, name: str | None) -> Reading:
+    """Of a target's rewards, or with None of the behavior's. It is worked out once."""
+    if name not in fit.readings:
+        policy = None if name is None else question.policies[name]
+        matrix = fit.behavior if policy is None else fit.under(policy)
+        (fit.readings[name],) = read(
+            fit, fit.values(matrix, fit.data.rewards[:, None]), given_starts(fit, question, name)
         )
-        reading = Reading(estimate, ledger, weights)
+    reading: Reading = fit.readings[name]
+    return reading
+
+
+def given_starts(fit: Fit, question: Question, name: str | None) -> Matrix | None:
+    if isinstance(question.start, str):
+        return None
+    return fit.at(question.start, None if name is None else question.policies[name].on_log(fit.data))
+
+
+def read(fit: Fit, values: ActionValues, given: Matrix | None = None) -> list[Reading]:
+    """For each outcome: from the log's own starts, unless others are `given`."""
+    count, theta, starts = len(fit.data), values.stage().theta, fit.starts * (given is None)
+    if given is None:
+        features = values.policy.sums(np.pad(starts / starts.sum(), (0, values.policy.rows - count))[:, None])
+    else:
+        features = given.sums(np.full((given.rows, 1), 1 / given.rows))
+    sway, found = values.sway({None: features}), []
+    weights, at_rows = sway.weights[:, 0], values.policy.times(theta)[:count].astype(np.float64)
+    grouping = Grouping(count, int(np.count_nonzero(fit.positions.steps == 0)))
+    for outcome, (terms, own) in enumerate(zip(sway.terms.T, at_rows.T, strict=True)):
+        ledger = Ledger(grouping).add(fit.data, fit.positions, terms, weights, starts, own)
+        estimate = Estimate(
+            value=float(features[:, 0] @ theta[:, outcome]),
+            contributions=ledger.contributions(),
+            has_interval=values.is_solved,
+            critic=RowCritic(values, fit.positions.steps, outcome),
+        )
         if values.horizon == 1:
             pooled = np.mean((values.outcomes[:, outcome] - values.fitted[:, outcome]) ** 2) * (weights @ weights)
-            rare = for_rare_outcomes(pooled, estimate.contributions[GROUPS], reading.effective_rows)
-            reading = reading._replace(estimate=replace(estimate, allowances=rare))
-        found.append(reading)
+            estimate = replace(
+                estimate, allowances=for_rare_outcomes(pooled, estimate.contributions[GROUPS], effective_rows(weights))
+            )
+        found.append(Reading(estimate, ledger, values, weights, terms, own))
     return found

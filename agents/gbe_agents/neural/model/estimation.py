@@ -1,6 +1,7 @@
 """Answering a question from a fitted model: roll each candidate out, and judge the result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.findings import Finding, note
 from gbe_agents.neural.method import NeuralMethod
 from gbe_agents.neural.model import description, fitting
+from gbe_agents.neural.model.breakdown import Breakdown
 from gbe_agents.neural.model.fitting import FittedModel
 from gbe_agents.neural.model.judging import judged
 from gbe_agents.neural.model.refusal import VARYING
@@ -71,10 +73,12 @@ def _estimates(
     roller = Roller(model.encodings, discount, question.horizon, session)
     starts, policies = model.encodings.encode_states(summary.starts), question.policies
     trials = session.side_by_side([partial(run_trials, model, roller, starts, one) for one in policies.values()])
-    estimates = {}
+    estimates, breakdown = {}, Breakdown(model, roller, summary, question)
     for (name, policy), own_trials in zip(policies.items(), trials, strict=True):
         unlogged = model.encodings.unlogged_share(policy, summary.data, session.rng(Stream.UNLOGGED_ACTIONS))
         estimates[name] = judged(model, own_trials, unlogged, summary).finding(*notes)
+        if question.asks_for_details:
+            estimates[name] = replace(estimates[name], details=breakdown.of(policy, estimates[name]))
     return estimates
 
 

@@ -68,7 +68,8 @@ def _check_replay(model: FittedModel) -> Verdict:
     replayed = model.replayed
     bias, noise = replayed.bias
     evidence = (
-        f"Fed the actions of {len(replayed.logged):,} held-out stretches, the model pays {abs(bias):.1%} "
+        f"Fed the actions of {len(replayed.logged):,} runs of rows that it was not fitted to, the model pays "
+        f"{abs(bias):.1%} "
         f"{'more' if bias > 0 else 'less'} than the log over {replayed.picture.steps} steps."
     )
     if abs(bias) > MOST_REPLAY_BIAS + REPLAY_DEVIATIONS * noise:

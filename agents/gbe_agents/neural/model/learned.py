@@ -40,6 +40,7 @@ class LearnedModel(Method):
     """
 
     _name: ClassVar[str] = "model"
+    _has_details = True
     _is_tested = True
 
     def __init__(self, fitted: "FittedModel") -> None:

@@ -34,6 +34,7 @@ class ModelBased(NeuralMethod):
     """
 
     _name: ClassVar[str] = "model"
+    _has_details = True
 
     def fit(
         self,

@@ -49,14 +49,14 @@ class Roller(NamedTuple):
         paid, kept = np.zeros_like(returns), np.zeros_like(returns)  # running means, for the tail
         ran_away, before_limit = np.zeros(returns.shape, bool), np.zeros_like(returns)
         points, point_weights, length, last = [], [], 0.0, self.horizon or LONGEST
-        for t in session.track(f"Rolling out {policy.name}", min(last, self._steps_that_count())):
-            states, actions = lanes.states, self._actions(actor, lanes)
+        for t in session.track(f"Rolling out {policy.name}", min(last, self.steps_that_count())):
+            states, actions = lanes.states, self.actions(actor, lanes)
             chosen = (t * SAMPLED_POINTS + np.arange(SAMPLED_POINTS)) % len(running)
             points.append(np.hstack([states[0].cpu().numpy()[chosen], actions[0, chosen]]))
             point_weights.append(weights[0, chosen] * len(running))
             lanes, payment = simulator.step(lanes, as_tensor(actions, simulator.device), noise)
             reward = payment.expected.cpu().numpy()
-            onward = (1 - payment.ending.cpu().numpy()) * self._discounts(lanes.states)
+            onward = (1 - payment.ending.cpu().numpy()) * self.discounts(lanes.states)
             returns[:, running] += weights * reward
             before_limit = np.where(ran_away, before_limit, returns)
             length += weights.sum()
@@ -83,7 +83,7 @@ class Roller(NamedTuple):
             steps=length / returns.size,
         )
 
-    def _actions(self, actor: Actor, lanes: Lanes) -> np.ndarray:
+    def actions(self, actor: Actor, lanes: Lanes) -> np.ndarray:
         """Encoded, with shape (members, lanes, width)."""
         observations = self.encodings.decode_states(lanes.states.flatten(0, 1).cpu().numpy())
         with self.session.policy_lock:
@@ -91,12 +91,12 @@ class Roller(NamedTuple):
         codes = np.clip(self.encodings.encode_actions(chosen), -FARTHEST_ACTION, FARTHEST_ACTION)
         return codes.reshape(MEMBERS, len(lanes.draws), -1)
 
-    def _steps_that_count(self) -> int:
+    def steps_that_count(self) -> int:
         if callable(self.discount) or self.discount == 1:
             return self.horizon or LONGEST
         return max(int(np.log(TAIL) / np.log(max(self.discount, 1e-9))) + 1, 64)
 
-    def _discounts(self, states: Tensor) -> np.ndarray:
+    def discounts(self, states: Tensor) -> np.ndarray:
         if not callable(self.discount):
             return np.array(self.discount, dtype=np.float64)
         observations = self.encodings.decode_states(states.flatten(0, 1).cpu().numpy())
