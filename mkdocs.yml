@@ -29,6 +29,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - deciding.md
   - Guides: [logs.md, evaluating.md, sb3.md, models.md, agent.md, paper.md]
   - Reference:
       [reports.md, intervals.md, methods.md, formats.md, rules.md, environments.md, theory.md, command.md, api.md, glossary.md]
