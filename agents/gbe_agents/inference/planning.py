@@ -9,7 +9,8 @@ from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.intervals import reach
 
 POWER = 0.8
-FEWEST_EPISODES, MOST_GROWTH = 20, 1e8
+FEWEST_EPISODES = 100  # with fewer, features cannot be learned, and the noise grows faster than as the root
+MOST_GROWTH = 1e8
 NO_OVERLAP = (
     "More of the same data cannot settle this, because the behavior all but never does some of what the candidate "
     "would. Log the candidate's own decisions for a random share of the episodes."
