@@ -57,6 +57,8 @@ class Trajectory:
         if self.codes is None:
             inputs, outputs = self._inputs(before, with_actions), self.states[after]
             varying = outputs.std(axis=0) > 0
+            if np.ptp(after - before) == 0:  # a clock, such as the hour, comes round again whatever the rows' order
+                varying &= (outputs != self.states[before]).any(axis=0)
             if len(before) < 3 * inputs.shape[1] or not varying.any():
                 return 0.0
             left = (outputs - inputs @ regression.ridge(inputs, outputs, PENALTY)).var(axis=0)[varying] / outputs.var(
