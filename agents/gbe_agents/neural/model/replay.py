@@ -31,9 +31,8 @@ class Replayed(NamedTuple):
 
     @property
     def bias(self) -> tuple[float, float]:
-        """The mean error as a share of the size, and its standard error. Steps that go on are judged by themselves,
-        since a replay stops where the logged episode ended, and the model's own ending may come a step later."""
-        errors = ((self.predicted - self.logged) / self.size)[~self.ends | self.ends.all()]
+        """The mean error as a share of the size, and its standard error."""
+        errors = (self.predicted - self.logged) / self.size
         return float(errors.mean()), float(errors.std() / np.sqrt(len(errors)))
 
     @property
@@ -43,6 +42,7 @@ class Replayed(NamedTuple):
 
 
 def replay(simulator: Simulator, steps: LoggedSteps, session: Session) -> Replayed:
+    """The endings are the log's too, so the model's own chance of ending plays no part."""
     log, rng = steps.log, session.rng(Stream.REPLAY)
     firsts, lengths = _stretches(steps)
     count = len(firsts)
@@ -50,11 +50,10 @@ def replay(simulator: Simulator, steps: LoggedSteps, session: Session) -> Replay
     lanes = lanes._replace(past=steps.past(session.tensor(np.tile(firsts, (MEMBERS, 1)))))
     rows = firsts[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
     real = np.arange(lengths.max()) < lengths[:, None]
-    rewards, paths, alive = [], [], np.ones((MEMBERS, count))
+    rewards, paths = [], []
     for now in rows.T:
         lanes, payment = simulator.step(lanes, steps.actions[session.tensor(np.tile(now, (MEMBERS, 1)))], rng)
-        rewards.append(alive * payment.expected.cpu().numpy())
-        alive = alive * (1 - payment.ending.cpu().numpy())
+        rewards.append(np.where(log.data.terminated[now], payment.last.cpu().numpy(), payment.onward.cpu().numpy()))
         paths.append(log.encodings.states.decode(lanes.states.mean(dim=0).cpu().numpy()))
     compared = real & (np.arange(lengths.max()) < STEPS)
     logged, predicted = (log.data.rewards[rows] * compared).sum(axis=1), (np.stack(rewards, -1) * compared).sum(-1)

@@ -10,6 +10,7 @@ from gbe_agents.traces.tracing import DivergenceError
 from gbe_gym.policies.base import Policy
 
 FIRST_DRAWS, MOST_DRAWS = 32, 320  # of starts
+MOST_STEPS = 50_000  # short rollouts get more draws, up to so many steps in all
 WANTED_NOISE = 0.008  # of the values' size
 
 
@@ -53,7 +54,8 @@ def run_trials(model: FittedModel, roller: Roller, starts: np.ndarray, policy: P
     runs = [run(0, done)]
     returns = _by_noise(runs[0].returns)
     scatter = returns.mean(axis=(0, 1)).std() / (np.abs(returns).mean() + 1e-300)
-    wanted = whole_laps(int(min((scatter / WANTED_NOISE) ** 2, MOST_DRAWS)) + 1)
+    longest = roller.horizon or roller.steps_that_count()
+    wanted = whole_laps(int(min((scatter / WANTED_NOISE) ** 2, max(MOST_DRAWS, MOST_STEPS / longest))) + 1)
     if wanted >= 1.5 * done:
         runs.append(run(done, wanted))
     has_walls = model.simulator.outcomes.walls is not None
