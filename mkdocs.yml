@@ -30,6 +30,7 @@ nav:
   - index.md
   - tutorial.md
   - deciding.md
+  - plants.md
   - Guides: [logs.md, evaluating.md, sb3.md, models.md, agent.md, paper.md]
   - Reference:
       [reports.md, intervals.md, methods.md, formats.md, rules.md, environments.md, theory.md, command.md, api.md, glossary.md]

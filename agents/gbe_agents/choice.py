@@ -1,6 +1,7 @@
 """The methods by name, and the choice among them for each candidate when none is given."""
 
 from dataclasses import replace
+from importlib.util import find_spec
 
 from gbe_agents.checks.independence import check_independence
 from gbe_agents.core.dataset import Dataset
@@ -10,14 +11,18 @@ from gbe_agents.core.question import Question
 from gbe_agents.decisions import answering
 from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.estimate import Estimate
-from gbe_agents.inference.findings import from_remarks, from_text, warning
+from gbe_agents.inference.findings import from_remarks, from_text, note, warning
 from gbe_agents.linear.behavior import behavior_value
 from gbe_agents.linear.gradient.methods import TD, TDRC, GTDa, GTDb
+from gbe_agents.linear.learned.limits import beyond_the_limits, has_cells
 from gbe_agents.linear.learned.method import TableMethod, is_table_like
 from gbe_agents.linear.learned.one_step import is_one_step
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.neural.critic.method import FQE
+from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.neural.model.method import ModelBased
+from gbe_agents.neural.plant.columns import exogenous_places
+from gbe_agents.neural.plant.method import is_plant
 from gbe_agents.seam.estimate import Estimates
 from gbe_agents.verification import verified
 
@@ -27,6 +32,11 @@ METHODS: dict[str, type[Method]] = {
 METHODS["counts"] = LSTD  # which counts where it can
 METHODS["bandit"] = TableMethod  # of which one step is the simplest case
 TABLE, FIRST, TAKING_OVER = TableMethod(), LSTD(), (ModelBased(), FQE())
+ONE_START = note(
+    "one_start",
+    "The log is a single stream, so the value starts from its first row alone.",
+    'For the mean reward of a step over the whole stream, pass average=True; or start="visited".',
+)
 FEWEST_STEPS = 2000  # for another method to do better than a shaky first one
 DISAGREEMENT = 0.999  # the level at which two methods must differ, since each has only its own allowances
 
@@ -44,7 +54,7 @@ def answer(data: Dataset, question: Question, method: Method | None, tested: boo
         from gbe_agents.linear.learned.missing import with_rewards_filled
 
         data.replace(with_rewards_filled(data.whole(), question.seed or 0))
-    if question.asks_for_details:
+    if question.asks_for_details or question.average:
         data.whole()
     data.keep_copy()
     data.shared.clear()
@@ -54,6 +64,7 @@ def answer(data: Dataset, question: Question, method: Method | None, tested: boo
     for name, policy in question.targets.items():
         about_policy = [] if policy is None else [(policy.doubts, "policy_in_doubt"), (policy.notes, "policy_read_as")]
         own = [from_text(code, text, code == "policy_in_doubt") for texts, code in about_policy for text in texts]
+        own += [ONE_START] * (tested and _starts_once(data.again(), question))
         one, before = found.estimates[name].judged(*verdicts), from_remarks(data.remarks) + own
         if any(verdict.failure for verdict in verdicts):  # clusters that follow one another look like a change too
             one = replace(one, findings=[finding for finding in one.findings if finding.code != "world_changed"])
@@ -87,12 +98,37 @@ def answer_survivors(data: Dataset, question: Question, method: Method | None) -
                 raise ValueError(f"Every candidate failed. {causes}") from error
 
 
+def _starts_once(data: Dataset, question: Question) -> bool:
+    return question.is_about_episode_starts and not question.average and data.grouping.episodes == 1
+
+
 def _refusal(method: Method, data: Dataset, question: Question) -> str | None:
+    is_model = isinstance(method, ModelBased | LearnedModel)
+    if exogenous_places(data.first.source) and not is_model:
+        return "Only the learned model replays exogenous columns. Leave out the method, or exogenous."
+    if question.average and not is_model:
+        return _why_no_average(method, data, question)
     return answering.refusal(method, data, question) or method._refusal(data, question)
 
 
+def _why_no_average(method: Method, data: Dataset, question: Question) -> str | None:
+    if not isinstance(method, LSTD | TableMethod) or question.trace is not None:
+        return "average=True is for counts, LSTD() and ModelBased(), with no trace."
+    if question.asks_for_details:
+        return "average=True gives no outcomes, segments or quantiles. For another outcome, name it as the rewards."
+    if any(policy.has_memory for policy in question.policies.values()):
+        return "Only the learned model can run a recurrent policy."
+    return beyond_the_limits(data.first_rows(), question)
+
+
 def _run(method: Method, data: Dataset, question: Question, tested: bool) -> Answers:
+    if question.average and isinstance(method, LSTD | TableMethod):
+        from gbe_agents.linear.learned.average import averages
+
+        return Answers(averages(data, question))
     found = method._estimate(data, question)
+    if is_plant(data, question) and isinstance(found, dict):  # it replays the log, and makes its own checks
+        return Answers(found)
     if isinstance(found, Estimates):
         return Answers({name: one.converted() for name, one in found.by_name.items()}, None, found.difference)
     return Answers(verified(found, data.again(), question, method) if tested and method._is_tested else found)
@@ -101,7 +137,10 @@ def _run(method: Method, data: Dataset, question: Question, tested: bool) -> Ans
 def _chosen(data: Dataset, question: Question, tested: bool) -> dict[str, Estimate]:
     """Each candidate goes to the first method that can answer for it, together with the others that do."""
     methods: list[Method] = [FIRST, *TAKING_OVER]
-    if is_table_like(data, question):
+    if is_plant(data, question):
+        can_count = has_cells(data.first_rows()) and not exogenous_places(data.first.source)
+        methods = [FIRST, TAKING_OVER[0]][:: 1 if can_count or not find_spec("torch") else -1]
+    elif is_table_like(data, question):
         methods.insert(0, TABLE)
     elif is_one_step(data, question):
         methods.insert(1, TABLE)
@@ -131,13 +170,13 @@ def _first_to_answer(methods: list[Method], data: Dataset, question: Question) -
         if (reason := _refusal(method, data, question)) is None:
             return place
         reasons.append(reason)
-    raise ValueError(" ".join(dict.fromkeys([reasons[methods.index(FIRST)], reasons[-1]])))
+    raise ValueError(" ".join(dict.fromkeys([reasons[methods.index(FIRST)], reasons[-1], reasons[0]])))
 
 
 def _may_ask_another(data: Dataset, question: Question) -> bool:
     """Someone who sets the features or the trace is asking for the linear answer."""
     is_free = question.features is None and question.trace is None and question.values == "state"
-    return is_free and data.repeatable and not question.asks_for_details
+    return is_free and data.repeatable and not (question.asks_for_details or question.average)
 
 
 def _second_opinions(

@@ -5,9 +5,10 @@ from typing import Any
 
 from gbe_agents.choice import answer, answer_survivors
 from gbe_agents.core.action_kinds import ActionKind
+from gbe_agents.core.formula import RewardFunction
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import TARGET, Question, Start, checked_details, untried
-from gbe_agents.inputs import Data, open_data, try_policies, with_asked
+from gbe_agents.inputs import Data, open_data, try_policies, with_asked, with_formula
 from gbe_agents.reports import progress
 from gbe_agents.reports.ranking import Ranking, make_ranking
 from gbe_agents.reports.report import Report, make_report
@@ -29,6 +30,8 @@ def evaluate(
     start: Start = "episodes",
     seed: int | None = 0,
     horizon: int | None = None,
+    average: bool = False,
+    reward_function: RewardFunction | None = None,
     level: float = 0.95,
     outcomes: Sequence[str] | None = None,
     by: str | None = None,
@@ -57,6 +60,9 @@ def evaluate(
         start: The states to average over: "episodes" for their starts, "visited", or a batch of observations.
         seed: For the default features and the networks.
         horizon: Count only an episode's first so many steps, which gives its return.
+        average: Give the mean reward for a step, over the whole log's conditions, in place of a discount or a horizon.
+        reward_function: A known formula of observations, actions and next observations. It replaces the logged rewards,
+            and a model's learned ones.
         level: Of every interval.
         outcomes: Other columns, whose expected sums are given beside the value.
         by: A column whose value at an episode's start puts it in a segment. Numbers are cut into bands.
@@ -64,6 +70,7 @@ def evaluate(
         method: `LSTD()`, a gradient method, `FQE()`, `ModelBased()` or a `LearnedModel`. By default one is chosen.
         columns: The log's own name for each field that is not recognized, such as `{"rewards": "profit"}`. The
             field `cluster` ties episodes that belong together, and `weights` says how many each stands for.
+            `exogenous` lists observations that no action moves, which are then replayed from the log.
         ends: How episodes end in a log with no end flags: "step", "terminal" or "limit".
         actions: "discrete" or "continuous", for actions in whole numbers that could be labels or amounts.
         workers: How many processes sum several files. By default there is one for each core.
@@ -81,6 +88,7 @@ def evaluate(
         targets={TARGET: untried(target, "target")},
         gamma=gamma,
         horizon=horizon,
+        average=average,
         level=level,
         **checked_details(outcomes, by, quantiles),
         features=features,
@@ -94,7 +102,7 @@ def evaluate(
     )
     columns = with_asked(columns, question.outcomes, question.by)
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
-    question = try_policies(data, question, actions, method)
+    question = with_formula(data, try_policies(data, question, actions, method), reward_function)
     found = answer(data, question, method)
     report = make_report(found.estimates[TARGET], question, data.first.source, found.behavior)
     log_reports(question, {TARGET: report}, named=False)
@@ -129,6 +137,8 @@ def rank(
     start: Start = "episodes",
     seed: int | None = 0,
     horizon: int | None = None,
+    average: bool = False,
+    reward_function: RewardFunction | None = None,
     level: float = 0.95,
     outcomes: Sequence[str] | None = None,
     by: str | None = None,
@@ -159,6 +169,8 @@ def rank(
         start: As for `evaluate`.
         seed: As for `evaluate`.
         horizon: As for `evaluate`.
+        average: As for `evaluate`.
+        reward_function: As for `evaluate`.
         level: As for `evaluate`.
         outcomes: As for `evaluate`.
         by: As for `evaluate`.
@@ -184,6 +196,7 @@ def rank(
         targets={name: untried(policy, f"candidate {name!r}") for name, policy in targets.items()},
         gamma=gamma,
         horizon=horizon,
+        average=average,
         level=level,
         **checked_details(outcomes, by, quantiles),
         features=features,
@@ -199,7 +212,7 @@ def rank(
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
     if not data.repeatable:
         data.whole()
-    question = try_policies(data, question, actions, method)
+    question = with_formula(data, try_policies(data, question, actions, method), reward_function)
     ranking = make_ranking(*answer_survivors(data, question, method), question, data.first.source)
     log_reports(question, ranking.reports, named=True)
     return ranking

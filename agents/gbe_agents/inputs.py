@@ -12,6 +12,7 @@ import numpy as np
 from gbe_agents.core.action_kinds import ActionKind, as_continuous, discrete_reading
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.failures import described
+from gbe_agents.core.formula import Formula, RewardFunction
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question, tried
 from gbe_agents.inference.groups import with_positions
@@ -19,8 +20,10 @@ from gbe_agents.reports import progress
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.numbering import single_numbers
+from gbe_gym.data.remarks import Remark
 from gbe_gym.data.showing import from_logged
-from gbe_gym.data.transitions import Transitions, is_discrete, weights_of, with_columns
+from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete, unchecked, weights_of, with_columns
+from gbe_gym.data.transitions import columns as columns_of
 from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_frame
 from gbe_gym.data.workers import Map, open_mapper
 from gbe_gym.policies.base import Policy
@@ -64,6 +67,34 @@ def with_asked(columns: Columns | None, outcomes: Sequence[str], by: str | None)
     """With the columns that a question asks about, so that the reader keeps them."""
     asked = {"outcomes": list(outcomes), "by": [by] if by else []}
     return {**(columns or {}), **{role: names for role, names in asked.items() if names}} or None
+
+
+def with_formula(data: Dataset, question: Question, function: RewardFunction | None) -> Question:
+    """The log's rewards become the formula's too, so that the behavior is judged by the same one."""
+    if function is None:
+        return question
+    whole = data.whole()
+    formula = Formula(function, whole[:256])
+    rewards, remarks = formula(whole.observations, whole.actions, whole.next_observations), whole.source.remarks
+    rewards = (
+        np.where(are_broken_off(whole) & (whole.missing_rewards is None), whole.rewards, rewards)
+        if _agree(whole, rewards)
+        else rewards
+    )
+    if not _agree(whole, rewards):
+        text = (
+            f"reward_function pays {rewards.mean():.4g} for a logged step, where the log has "
+            f"{whole.rewards.mean():.4g}. It replaces the logged rewards."
+        )
+        remarks = (*remarks, Remark("other rewards", text))
+    parts = columns_of(whole) | {"rewards": rewards, "missing_rewards": None}
+    data.replace(unchecked(parts, replace(whole.source, remarks=remarks)))
+    return replace(question, formula=formula)
+
+
+def _agree(data: Transitions, rewards: np.ndarray) -> bool:
+    known = ~are_broken_off(data)
+    return bool(np.allclose(rewards[known], data.rewards[known], atol=0.01 * data.rewards.std()))
 
 
 def try_policies(

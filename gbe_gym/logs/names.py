@@ -67,9 +67,9 @@ OUTCOMES = {
     "dones": "next/done",
 }
 MOVABLE = ("actions", "rewards")
-# Fields that only list columns: those that hold labels, however much they look like numbers; and those that a question
-# asks about.
-LISTS = ("labels", "outcomes", "by")
+# Fields that only list columns: those that hold labels, however much they look like numbers; those that no action
+# moves; and those that a question asks about.
+LISTS = ("labels", "exogenous", "outcomes", "by")
 BESIDE = (*AMBIGUOUS, *LISTS)
 _SHIFT = re.compile(r"(.*)\[(t|t[+-]1|last)\]")
 _TERM = re.compile(r"([-+,]?)\s*([^-+,]+)")

@@ -34,6 +34,8 @@ def evaluate(
     behavior: options.Behavior = None,
     features: options.Features = None,
     horizon: options.Horizon = None,
+    average: options.Average = False,
+    reward_function: options.RewardFunction = None,
     level: options.Level = 0.95,
     outcomes: options.Outcomes = None,
     by: options.By = None,
@@ -73,6 +75,7 @@ def evaluate(
             "tensorboard_log": logdir,
         }
         question: dict[str, Any] = {"start": start, "horizon": horizon, "level": level, "device": device} | details
+        question |= {"average": average, "reward_function": options.load_function(reward_function)}
         if len(sources) == 1 and not _is_log(sources[0]):
             _refuse(
                 "log files",
@@ -117,7 +120,7 @@ def _in_environment(
         (target is None or target.has_ratio)
         and question["horizon"] is None
         and question["level"] == 0.95
-        and not question["quantiles"]
+        and not (question["quantiles"] or question["average"] or question["reward_function"])
         and isinstance(settings["method"], LinearMethod | None)
     ):
         agent = GBEAgent(env, behavior=behavior, **settings)

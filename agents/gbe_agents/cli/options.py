@@ -49,6 +49,8 @@ Seed = Annotated[int, typer.Option(min=0, help="For the environment, the actions
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 Horizon = Annotated[int | None, typer.Option(min=1, help="Report the return over an episode's first so many steps.")]
 Level = Annotated[float, typer.Option(help="Of every interval.")]
+Average = Annotated[bool, typer.Option("--average", help="The mean reward for a step, in place of a discount.")]
+RewardFunction = Annotated[str | None, typer.Option(metavar="MODULE:NAME", help="A formula for the reward.")]
 Outcomes = Annotated[
     list[str] | None, typer.Option("--outcomes", "--outcome", metavar="A,B", help="Other columns to sum.")
 ]
@@ -159,6 +161,10 @@ def model_settings(normalize: str | None, deterministic: bool, *texts: str | Non
 def load_features(text: str | None, normalize: Any = None) -> Any:
     if text is not None and text.endswith(".zip"):
         return importlib.import_module("gbe_agents.sb3").hidden_features(text, normalize=normalize)
+    return load_function(text)
+
+
+def load_function(text: str | None) -> Any:
     return None if text is None else _named(text)
 
 

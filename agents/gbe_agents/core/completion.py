@@ -43,7 +43,7 @@ def discounts_of(data: Transitions, question: Question) -> np.ndarray:
     if question.gamma is None:
         raise ValueError(
             "There is no discount: pass gamma= (or --gamma), or give the data discounts. For the episode "
-            "return, pass horizon= (or --horizon)."
+            "return, pass horizon= (or --horizon); for the mean reward of a step, average=True (or --average)."
         )
     return np.broadcast_to(_gamma(data, question), len(data))
 

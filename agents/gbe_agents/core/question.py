@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
+from gbe_agents.core.formula import Formula
 from gbe_agents.traces.rules import Rule
 from gbe_gym.data import checks
 from gbe_gym.data.batches import Batch
@@ -26,6 +27,7 @@ class Question:
 
     Attributes:
         targets: The policies to evaluate, by name. None stands for the data's own `target_probs`.
+        formula: The `reward_function`, once it has been tried on the data.
         behavior: The policy that acted, for data without its probabilities.
         borrowed: The names of the settings that came from an environment. The data's own columns overrule those.
         memory: Lets a method leave its fit behind, to go on from there when it is asked again with more data.
@@ -38,6 +40,8 @@ class Question:
     trace: Rule | None = None
     values: str = "state"
     start: Start = "episodes"
+    average: bool = False
+    formula: Formula | None = None
     level: float = 0.95
     outcomes: tuple[str, ...] = ()
     by: str | None = None
@@ -57,6 +61,8 @@ class Question:
         object.__setattr__(self, "horizon", checked_horizon(self.horizon))
         if not (isinstance(self.level, numbers.Real) and 0.5 <= self.level < 1):
             raise ValueError(f"level must be at least 0.5 and below 1, such as 0.95; got {self.level!r}.")
+        if self.average and (self.gamma is not None or self.horizon is not None or not self.is_about_episode_starts):
+            raise ValueError("average=True takes the place of gamma, horizon and start. Leave those out.")
         if self.gamma is not None:
             checks.setting(self.gamma, "gamma", 0, 1, function=True)
         if self.interest is not None:

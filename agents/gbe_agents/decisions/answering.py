@@ -53,7 +53,9 @@ def with_details(found: Answers, data: Dataset, question: Question) -> Answers:
     """And with the sensitivity of each lift, where no probabilities were logged."""
     wants_sensitivity = data.first.behavior_probs is None and found.behavior is not None
     methods = {"table", "bandit"} if "table" in data.shared else set()
-    if question.asks_for_details or (
+    if question.average:
+        methods = set()
+    elif question.asks_for_details or (
         wants_sensitivity and data.grouping.steps <= MOST_COUNTED and has_cells(data.first_rows())
     ):
         methods |= {"counts", "lstd"}  # under a trace bound, which takes over from counts that drift

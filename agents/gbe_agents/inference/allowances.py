@@ -46,6 +46,8 @@ SHRINK_WITH_DATA = frozenset(
 LADDER_MISFIT = 0.75
 # What a table's features miss of the behavior's value is taken off. So many times as much may remain for a candidate.
 TABLE_MISFIT = 1.5
+# Of a lift: what all members of a plant's model get wrong, and what features miss of an average.
+PLANT_MISFIT, AVERAGE_MISFIT = 0.05, 0.2
 # A gradient method's stages are too few and too alike for a standard error, so their own deviation is taken so often.
 # Its intervals then hold in 93% to 100% of settled runs.
 STAGE_DEVIATIONS = 1.2

@@ -9,7 +9,7 @@ import numpy as np
 
 from gbe_agents.inference import intervals
 from gbe_agents.inference.allowances import Allowance, Allowances, Reason
-from gbe_agents.inference.evidence import Check, Critic, Replay, Rung, Verdict
+from gbe_agents.inference.evidence import Check, Critic, Replay, Rung, Verdict, Week
 from gbe_agents.inference.findings import NOT_COVERED, Finding
 from gbe_agents.inference.intervals import Interval
 from gbe_agents.inference.sensitivity import Sensitivity
@@ -67,6 +67,7 @@ class Estimate:
     correction: float | None = None
     critic: Critic | None = None
     replay: Replay | None = None
+    week: Week | None = None
     details: Details = field(default_factory=Details)
     sensitivity: Sensitivity | None = None
 

@@ -26,6 +26,7 @@ COVERAGE = "The data cover what the target does"
 SETTLED = "The fit has settled"
 FITS = "The features fit the values"
 STEADY = "The world stayed the same during the log"
+EXOGENOUS = "No action moves the exogenous columns"
 INDEPENDENT = "Episodes are independent, or their clusters are named"
 REPLAYS = "The model reproduces held-out episodes"
 
@@ -73,6 +74,10 @@ class Critic(Protocol):
         """That were fitted to the rows which it is asked about."""
 
     def __call__(self, data: Transitions, positions: Positions) -> CriticValues: ...
+
+
+Week = dict[str, tuple[np.ndarray, np.ndarray]]
+"""Some steps of a plant: by name, the logged path and a candidate's."""
 
 
 class Replay(NamedTuple):

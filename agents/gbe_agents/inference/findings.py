@@ -17,6 +17,7 @@ NOT_COVERED = frozenset(
         "undetermined",
         "outside_data",
         "poor_overlap",
+        "too_little_dither",
     }
 )
 

@@ -56,6 +56,8 @@ def behavior_value(data: Dataset, question: Question) -> Estimate | None:
 
 
 def _value(data: Dataset, question: Question) -> Estimate | None:
+    if question.average:
+        return _mean_reward(data)
     over_episodes = question.is_about_episode_starts and data.grouping.episodes > 0
     returns = _summed(data, question, over_episodes)
     possible = returns.limits.possible(question.horizon)
@@ -69,6 +71,14 @@ def _value(data: Dataset, question: Question) -> Estimate | None:
         is_small = returns.left < NEGLIGIBLE * total or not _has_features(data)
         logged += _by_the_mean(returns, question) if is_small else _by_features(returns, data, question)
     return replace(logged, possible=possible, size=0.0)
+
+
+def _mean_reward(data: Dataset) -> Estimate:
+    sums, sizes = np.zeros((2, COUNT))
+    for chunk, positions in with_positions(data):
+        groups, weights = data.grouping.groups(chunk, positions), weights_of(chunk)
+        sums, sizes = sums + by_group(groups, weights * chunk.rewards), sizes + by_group(groups, weights)
+    return Estimate(value=sums.sum() / sizes.sum(), contributions={GROUPS: centred(sums, sizes) / sizes.sum()})
 
 
 def _summed(data: Dataset, question: Question, over_episodes: bool) -> _Returns:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import gbe_gym
 from gbe_agents.inference import planning
 from gbe_agents.inference.estimate import Estimate
-from gbe_agents.inference.evidence import Check, Replay, Rung
+from gbe_agents.inference.evidence import Check, Replay, Rung, Week
 from gbe_agents.inference.findings import NOT_COVERED, Finding
 from gbe_agents.inference.sensitivity import Sensitivity
 from gbe_agents.reports.wording import counted
@@ -74,10 +74,12 @@ class Contents:
     source: str | None = field(default=None, compare=False)
     gamma: float | None = None
     horizon: int | None = None
+    average: bool = False
     start: str = field(default="episodes", compare=False)
     seed: int | None = None
     version: str = gbe_gym.__version__
     _replay: Replay | None = field(default=None, compare=False)
+    _week: Week | None = field(default=None, compare=False)
     _lift: Estimate | None = field(default=None, compare=False)
     _words: dict[str, str] = field(default_factory=dict, compare=False)  # the log's own names for its fields
 
@@ -93,6 +95,8 @@ class Contents:
     def _per(self) -> str:
         unit = re.sub(r"(?i)[_ ]?(id|number|no)$", "", self._words.get("episode", "")) or "episode"
         steps = f" over {self.horizon:,} steps" if (self.horizon or 0) > 1 else ""
+        if self.average:
+            return "per step"
         return f"per {unit}{steps}" if self.start == "episodes" else "on average"
 
     @property
@@ -118,6 +122,8 @@ class Contents:
 
     @property
     def _question(self) -> str:
+        if self.average:
+            return "The mean reward for a step, over the whole log's conditions."
         steps = "" if self.horizon is None else f" over {counted(self.horizon, 'step')}"
         discounts = {None: "the discounts that came with the data or the question", 1.0: "no discount"}
         start = {"episodes": "an episode's start", "visited": "the logged states", "given": "the given states"}

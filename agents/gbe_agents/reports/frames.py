@@ -22,6 +22,7 @@ COLUMNS = pl.Schema(
         "horizon": pl.Int64(),
         "seed": pl.Int64(),
         "version": pl.String(),
+        "average": pl.Boolean(),
         "level": pl.Float64(),
         "codes": pl.String(),
         **{f"{name}{end}": pl.Float64() for name in ("lift", "behavior") for end in ("", "_low", "_high")},

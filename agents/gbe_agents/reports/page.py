@@ -104,6 +104,8 @@ def _images(reports: Reports, whole: bool) -> list[Image]:
     if whole and (replay := plots.replay_of(reports)) is not None:
         caption = "The learned model, fed the actions of rows that it was not fitted to, beside what was logged."
         images.append(Image.of(plots.replay_figure(replay), caption))
+    if whole and best._week:
+        images.append(Image.of(plots.week_figure(best._week), "Some logged steps, beside the best candidate's."))
     return images
 
 

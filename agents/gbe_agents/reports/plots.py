@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from gbe_agents.inference.evidence import Replay, Rung
+from gbe_agents.inference.evidence import Replay, Rung, Week
 from gbe_agents.reports.contents import Contents
 from gbe_agents.reports.wording import BASELINE_NAMES, printable
 from gbe_gym.data.files import PathLike
@@ -83,6 +83,17 @@ def ranking_figure(reports: Mapping[str, Contents], replay: Replay | None = None
 def replay_figure(replay: Replay) -> Picture:
     figure = Picture(figsize=(9.5, REPLAY_HEIGHT), layout="constrained")
     _draw_replay(figure, replay)
+    return figure
+
+
+def week_figure(week: Week) -> Picture:
+    figure = Picture(figsize=(9.5, 0.6 + 1.4 * len(week)), layout="constrained")
+    for axes, (name, (logged, own)) in zip(figure.subplots(len(week), sharex=True), week.items(), strict=True):
+        axes.plot(logged, color="0.6", linewidth=1, label="as logged")
+        axes.plot(own, color=BLUE, linewidth=1.2, label="under the candidate")
+        axes.set_ylabel(_short(name), parse_math=False)
+    axes.set_xlabel("steps")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

@@ -77,6 +77,7 @@ class Report(Contents):
         source: The name of the log's first file, if it came from files.
         gamma: The discount that was asked for; None if it was a function, or was left to the data.
         horizon: How many steps of an episode count; None for all.
+        average: Whether the value is the mean reward for a step.
         start: The states that the value is a mean over: "episodes", "visited" or "given".
         seed: That of the features and the networks.
         version: That of gbe-gym.
@@ -131,12 +132,14 @@ class Report(Contents):
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the estimate beside the baselines, and any learned model beside held-out episodes.
 
+        For a plant, draw a logged week beside the candidate's.
+
         Args:
             path: A file to save the figure to as well.
         """
-        from gbe_agents.reports.plots import report_figure, saved
+        from gbe_agents.reports.plots import report_figure, saved, week_figure
 
-        return saved(report_figure(self, self._replay), path)
+        return saved(week_figure(self._week) if self._week else report_figure(self, self._replay), path)
 
     def _repr_html_(self) -> str:
         from gbe_agents.reports.page import Page
@@ -217,6 +220,8 @@ def make_report(
         _lift=None if behavior is None else estimate - behavior,
         gamma=float(gamma) if isinstance(gamma, numbers.Real) else None,
         horizon=question.horizon,
+        average=question.average,
+        _week=estimate.week,
         start=question.start if isinstance(question.start, str) else "given",
         seed=None if question.seed is None else int(question.seed),
         _replay=estimate.replay,

@@ -173,10 +173,10 @@ class Judge:
             share = float(np.clip(visits @ self.logger.unsupported(policy) / visits.sum(), 0, 1))
             believable = self.tally.statistics.limits.believable(estimate.value, estimate.value, horizon)
             estimate = estimate.allowing(allowances.for_unseen(share, estimate.value, believable))
-        return estimate.judged(_overlap(share, effective_rows(weights)))
+        return estimate.judged(overlap(share, effective_rows(weights)))
 
 
-def _overlap(share: float, effective: float) -> Verdict:
+def overlap(share: float, effective: float) -> Verdict:
     if share > MOST_UNSUPPORTED:
         message = (
             f"In {share:.0%} of its decisions the target does what the behavior all but never does, so their "

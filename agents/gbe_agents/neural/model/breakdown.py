@@ -83,14 +83,22 @@ class Breakdown:
         actor = policy.start_episodes(roller.session.rng(Stream.ROLLOUT_ACTIONS, PART))
         sums, weights = np.zeros((2 + len(self._trees), MEMBERS, count)), np.ones((MEMBERS, count))
         for _ in range(roller.horizon or 2 * roller.steps_that_count()):
-            states, actions = lanes.states.cpu().numpy(), roller.actions(actor, lanes)
+            before, (actions, taken) = lanes.states, roller.actions(actor, lanes)
             lanes, payment = simulator.step(lanes, as_tensor(actions, simulator.device), rng)
             onward, last, chance = (part.cpu().numpy() for part in payment)
             ends = rng.random(weights.shape) < chance
-            paid, inputs = np.where(ends, last, onward), np.concatenate([states, actions, ends[..., None]], axis=2)
+            paid, inputs = (
+                np.where(ends, last, onward),
+                np.concatenate([before.cpu().numpy(), actions, ends[..., None]], axis=2),
+            )
+            paid = paid if roller.formula is None else roller.paid(before, taken, lanes.states)
             outcomes = [tree.predict(inputs.reshape(ends.size, -1)).reshape(ends.shape) for tree in self._trees]
             sums += weights * np.array(
-                [paid, paid + self._noise(paid, ends, rng) if self.question.quantiles else paid, *outcomes]
+                [
+                    paid,
+                    paid + self._noise(paid, ends, rng) if self.question.quantiles and roller.formula is None else paid,
+                    *outcomes,
+                ]
             )
             weights = weights * ~ends * roller.discounts(lanes.states)
             if not weights.any():

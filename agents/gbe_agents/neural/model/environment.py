@@ -34,7 +34,7 @@ class ModelEnv(gym.Env):
         states, quiet = self.model.encodings.encode_states(start), rng.random(1) >= self.model.noisy_share
         self._lanes = self.model.simulator.start(states, quiet, draws=np.zeros(1, int))
         self._member = int(rng.integers(MEMBERS))
-        return _element(start, self.observation_space), {}
+        return element(start, self.observation_space), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         model, rng, member = self.model, self.np_random, self._member
@@ -46,7 +46,7 @@ class ModelEnv(gym.Env):
         reward = float(payment.last[member] if terminated else payment.onward[member])
         following = model.encodings.decode_states(self._lanes.states[member].cpu().numpy())
         outside = bool(model.coverage.are_outside(point)[0])
-        return _element(following, self.observation_space), reward, terminated, False, {"outside_data": outside}
+        return element(following, self.observation_space), reward, terminated, False, {"outside_data": outside}
 
     def _encoded(self, action: Any) -> np.ndarray:
         like, encodings = self.model.log.like_actions, self.model.encodings
@@ -59,12 +59,12 @@ class ModelEnv(gym.Env):
         return np.clip(encodings.encode_actions(given.reshape(like.shape)), -FARTHEST_ACTION, FARTHEST_ACTION)
 
 
-def _element(batch: batches.Batch, space: spaces.Space) -> Any:
+def element(batch: batches.Batch, space: spaces.Space) -> Any:
     """A batch's only observation, in the space's own type and within its edges."""
     if isinstance(space, spaces.Dict):
-        return {key: _element(batch[key], part) for key, part in space.spaces.items()}
+        return {key: element(batch[key], part) for key, part in space.spaces.items()}
     if isinstance(space, spaces.Tuple):
-        return tuple(map(_element, batch, space.spaces))
+        return tuple(map(element, batch, space.spaces))
     if isinstance(space, spaces.Discrete):
         return int(np.clip(batch[0], space.start, space.start + space.n - 1))
     value = np.array(batch[0], space.dtype)

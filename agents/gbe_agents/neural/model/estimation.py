@@ -70,7 +70,7 @@ def _estimates(
     session: Session,
     notes: list[Finding],
 ) -> dict[str, Estimate]:
-    roller = Roller(model.encodings, discount, question.horizon, session)
+    roller = Roller(model.encodings, discount, question.horizon, session, question.formula)
     starts, policies = model.encodings.encode_states(summary.starts), question.policies
     trials = session.side_by_side([partial(run_trials, model, roller, starts, one) for one in policies.values()])
     estimates, breakdown = {}, Breakdown(model, roller, summary, question)

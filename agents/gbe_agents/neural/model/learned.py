@@ -10,6 +10,8 @@ from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.neural.model.refusal import refusal
+from gbe_agents.neural.plant.method import estimate_plant, is_plant, plant_env, plant_refusal
+from gbe_agents.neural.plant.model import Replayer
 from gbe_agents.reports.wording import table
 from gbe_gym.data import batches
 from gbe_gym.data.extras import require
@@ -43,7 +45,7 @@ class LearnedModel(Method):
     _has_details = True
     _is_tested = True
 
-    def __init__(self, fitted: "FittedModel") -> None:
+    def __init__(self, fitted: "FittedModel | Replayer") -> None:
         self._fitted = fitted
 
     def save(self, path: PathLike) -> None:
@@ -71,13 +73,16 @@ class LearnedModel(Method):
     def make_env(self) -> gym.Env:
         """A Gymnasium environment that steps by this model, with the log's spaces, starts and time limit.
 
-        After each step, `info["outside_data"]` says whether its state and action lie away from the logged ones.
+        After each step, `info["outside_data"]` says whether its state and action lie away from the logged ones. A
+        plant's replays its exogenous columns from a random row of the log, or from `options={"row": n}`.
         """
         from gbe_agents.neural.model.environment import make_env
 
-        return make_env(self._fitted)
+        return plant_env(self._fitted) if isinstance(self._fitted, Replayer) else make_env(self._fitted)
 
     def __repr__(self) -> str:
+        if isinstance(self._fitted, Replayer):
+            return self._fitted.description()
         fitted, log = self._fitted, self._fitted.log
         explained = fitted.simulator.dynamics.explained
         rows = [
@@ -98,12 +103,18 @@ class LearnedModel(Method):
 
     @property
     def _like_actions(self) -> np.ndarray:
-        return self._fitted.log.like_actions
+        return self._fitted.log.actions[:1] if isinstance(self._fitted, Replayer) else self._fitted.log.like_actions
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:
+        if isinstance(self._fitted, Replayer):
+            return refusal(data, question) or plant_refusal(data, question)
+        if is_plant(data, question):
+            return "This model was fitted with no exogenous columns, so it cannot replay a plant. Use ModelBased()."
         return refusal(data, question)
 
     def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
         from gbe_agents.neural.model.estimation import estimate
 
+        if isinstance(self._fitted, Replayer):
+            return estimate_plant(self._fitted, data, question)
         return estimate(self._fitted, data, question)

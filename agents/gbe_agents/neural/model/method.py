@@ -10,6 +10,7 @@ from gbe_agents.inputs import Data, open_data, try_policies
 from gbe_agents.neural.method import NeuralMethod
 from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.neural.model.refusal import refusal
+from gbe_agents.neural.plant.method import estimate_plant, fit_plant, is_plant
 from gbe_agents.reports import progress
 from gbe_gym.data.extras import require
 from gbe_gym.data.files import PathLike
@@ -76,6 +77,8 @@ class ModelBased(NeuralMethod):
 
         if data.has_missing_rewards:
             data.replace(with_rewards_filled(data.whole(), seed or 0))
+        if is_plant(data, question):
+            return LearnedModel(fit_plant(data, question, self.updates))
         return LearnedModel(fit(self, data, question))
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:
@@ -85,4 +88,6 @@ class ModelBased(NeuralMethod):
         require("torch", "neural")
         from gbe_agents.neural.model.estimation import fit_and_estimate
 
+        if is_plant(data, question):
+            return estimate_plant(fit_plant(data, question, self.updates), data, question)
         return fit_and_estimate(self, data, question)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from gbe_agents.core.formula import Formula
 from gbe_agents.neural.log import Encodings
 from gbe_agents.neural.model.simulator import MEMBERS, Lanes, Simulator
 from gbe_agents.neural.session import Session, Stream, as_tensor
@@ -39,6 +40,7 @@ class Roller(NamedTuple):
     discount: float | Callable[[batches.Batch], object]
     horizon: int | None
     session: Session
+    formula: Formula | None = None
 
     def roll_out(self, simulator: Simulator, lanes: Lanes, policy: Policy, part: int) -> Rollouts:
         """A lane carries its chance of being alive. Calls with the same `part` draw the same random numbers."""
@@ -50,12 +52,12 @@ class Roller(NamedTuple):
         ran_away, before_limit = np.zeros(returns.shape, bool), np.zeros_like(returns)
         points, point_weights, length, last = [], [], 0.0, self.horizon or LONGEST
         for t in session.track(f"Rolling out {policy.name}", min(last, self.steps_that_count())):
-            states, actions = lanes.states, self.actions(actor, lanes)
+            states, (actions, taken) = lanes.states, self.actions(actor, lanes)
             chosen = (t * SAMPLED_POINTS + np.arange(SAMPLED_POINTS)) % len(running)
             points.append(np.hstack([states[0].cpu().numpy()[chosen], actions[0, chosen]]))
             point_weights.append(weights[0, chosen] * len(running))
             lanes, payment = simulator.step(lanes, as_tensor(actions, simulator.device), noise)
-            reward = payment.expected.cpu().numpy()
+            reward = payment.expected.cpu().numpy() if self.formula is None else self.paid(states, taken, lanes.states)
             onward = (1 - payment.ending.cpu().numpy()) * self.discounts(lanes.states)
             returns[:, running] += weights * reward
             before_limit = np.where(ran_away, before_limit, returns)
@@ -83,13 +85,20 @@ class Roller(NamedTuple):
             steps=length / returns.size,
         )
 
-    def actions(self, actor: Actor, lanes: Lanes) -> np.ndarray:
-        """Encoded, with shape (members, lanes, width)."""
+    def actions(self, actor: Actor, lanes: Lanes) -> tuple[np.ndarray, np.ndarray]:
+        """Encoded, with shape (members, lanes, width); and as the policy chose them."""
         observations = self.encodings.decode_states(lanes.states.flatten(0, 1).cpu().numpy())
         with self.session.policy_lock:
             chosen = actor(observations)
         codes = np.clip(self.encodings.encode_actions(chosen), -FARTHEST_ACTION, FARTHEST_ACTION)
-        return codes.reshape(MEMBERS, len(lanes.draws), -1)
+        return codes.reshape(MEMBERS, len(lanes.draws), -1), chosen
+
+    def paid(self, states: Tensor, actions: np.ndarray, following: Tensor) -> np.ndarray:
+        """By the user's formula."""
+        assert self.formula is not None
+        now, after = (self.encodings.decode_states(one.flatten(0, 1).cpu().numpy()) for one in (states, following))
+        with self.session.policy_lock:
+            return self.formula(now, actions, after).reshape(states.shape[:2])
 
     def steps_that_count(self) -> int:
         if callable(self.discount) or self.discount == 1:

@@ -20,6 +20,9 @@ from gbe_agents.neural.model.replay import Replayed
 from gbe_agents.neural.model.simulator import Simulator
 from gbe_agents.neural.model.walls import Walls
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
+from gbe_agents.neural.plant.columns import Columns
+from gbe_agents.neural.plant.model import PlantLog, Replayer
+from gbe_agents.neural.plant.regression import Regression
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.source import Source
 
@@ -50,20 +53,24 @@ RECORDS = {
         "name observation_start action_start action_labels observation_labels observation_names observation_space "
         "action_space",
     ),
+    "plant": record(Replayer, "columns log dynamics rewards"),
+    "plant columns": record(Columns, "inside outside labels actions low high whole"),
+    "plant log": record(PlantLog, "now after actions rewards ages is_whole like source"),
+    "plant regression": record(Regression, "centre scale terms slopes layers used"),
 }
 MODEL = Format("model", VERSION, RECORDS, migrated=lambda name, fields, version: fields)
 
 
-def save(model: FittedModel, path: PathLike) -> None:
+def save(model: FittedModel | Replayer, path: PathLike) -> None:
     encoder = _ModelEncoder(MODEL)
     encoder.write(path, model=encoder.encode(model, "model"))
 
 
-def load(path: PathLike) -> FittedModel:
+def load(path: PathLike) -> FittedModel | Replayer:
     with opened(path, "model") as archive:
         decoder = _ModelDecoder(MODEL, archive, path)
         model = decoder.decode(decoder.document["model"])
-        if not isinstance(model, FittedModel):
+        if not isinstance(model, FittedModel | Replayer):
             raise TypeError("it holds no model")
         return model
 

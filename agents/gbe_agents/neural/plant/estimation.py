@@ -1,0 +1,166 @@
+"""Running each candidate along the log, and pairing its rewards with the logged ones step by step."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from gbe_agents.core.completion import discounts_of
+from gbe_agents.core.dataset import Dataset
+from gbe_agents.core.question import Question
+from gbe_agents.inference.allowances import PLANT_MISFIT, Allowance, Reason
+from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import Week
+from gbe_agents.inference.findings import warning
+from gbe_agents.inference.groups import FEWEST_EPISODES, STRETCHES, by_group, centred, positions_of
+from gbe_agents.inference.intervals import GROUPS
+from gbe_agents.linear.behavior import behavior_value
+from gbe_agents.neural.plant.columns import SLACK
+from gbe_agents.neural.plant.model import Replayer
+from gbe_agents.neural.plant.randomness import Randomness
+from gbe_agents.neural.plant.regression import MEMBERS, SIGNS, TILT
+from gbe_agents.neural.session import Session, Stream
+from gbe_gym.data import batches
+from gbe_gym.data.showing import column_names
+from gbe_gym.data.transitions import weights_of
+from gbe_gym.policies.base import Policy
+
+LANE, MOST_LANES = 600, 200  # steps that count in one run along the log, which first warms up for half as many
+FEWEST_STEPS, WEEK = 500, 168
+MOST_OUTSIDE = 0.1  # of a candidate's steps
+STRAY = 3.5  # robust deviations from the members' median, at which a member is held
+NEGLIGIBLE = 1e-3  # of the discount
+
+
+class Run(NamedTuple):
+    """For each logged row: each member's reward, and the first member's state and action."""
+
+    rewards: np.ndarray
+    states: np.ndarray
+    actions: np.ndarray
+
+
+def estimates(model: Replayer, data: Dataset, question: Question, session: Session) -> dict[str, Estimate]:
+    whole, log = data.whole(), model.log
+    shares, randomness = _shares(data, question), Randomness(model.columns, log)
+    behavior, groups = behavior_value(data, question), data.grouping.groups(whole, positions_of(whole))
+    assert behavior is not None
+    found, seen = {}, batches.take(whole.observations, randomness.rows)
+    for name, policy in question.policies.items():
+        run = _run(model, policy, shares > 0, question, session)
+        gains = (run.rewards - log.rewards) * shares
+        members = _held_together(gains.sum(axis=1))
+        by_fit = (members - members.mean()) @ SIGNS / MEMBERS / TILT
+        lift = Estimate(
+            value=float(members.mean()),
+            contributions={
+                GROUPS: centred(by_group(groups, _tapered(gains, data)), by_group(groups, shares)),
+                "fits": by_fit,
+            },
+        )
+        estimate = replace(
+            behavior + lift,
+            method="model",
+            steps=len(whole),
+            episodes=data.grouping.episodes,
+            reads_history=True,
+            week=_week(model, run, shares),
+        )
+        chosen = policy.start_episodes(session.rng(Stream.UNLOGGED_ACTIONS))(seen)
+        estimate = estimate.judged(randomness.check_overlap(chosen), randomness.check_exogenous())
+        found[name] = _with_doubts(estimate, model, run.states[shares > 0], lift.value).finding(
+            *randomness.suggestions()
+        )
+    return found
+
+
+def _shares(data: Dataset, question: Question) -> np.ndarray:
+    """Each row's weight in the value. Where episodes are cut off, their logged part stands for the whole."""
+    whole = data.whole()
+    if question.average:
+        return weights_of(whole) / weights_of(whole).sum()
+    steps, discount = positions_of(whole).steps, float(discounts_of(whole, question).max())
+    horizon = question.horizon or math.inf
+    shares = weights_of(whole) * discount ** np.maximum(steps, 0) * (steps >= 0) * (steps < horizon)
+    shares = shares * (shares > NEGLIGIBLE * shares.max()) / weights_of(whole)[steps == 0].sum()
+    if whole.terminated.any():
+        return np.asarray(shares)
+    wanted = horizon if discount == 1 else (1 - discount**horizon) / (1 - discount)
+    if shares.sum() < wanted / 2:
+        raise ValueError(
+            "The logged episodes are too short to replay for this question. Pass a shorter horizon, or average=True."
+        )
+    return np.asarray(shares * wanted / shares.sum())
+
+
+def _run(model: Replayer, policy: Policy, counts: np.ndarray, question: Question, session: Session) -> Run:
+    log, length = model.log, max(LANE, len(counts) // MOST_LANES) if question.average else len(counts)
+    firsts = np.flatnonzero((log.ages % length == 0) & counts)
+    stops = firsts + np.add.reduceat(counts.astype(np.int64), firsts)
+    begins = firsts - np.minimum(log.ages[firsts], length // 2)
+    lanes, actor = model.start(begins), policy.start_episodes(session.rng(Stream.ROLLOUT_ACTIONS))
+    run = Run(np.zeros((MEMBERS, len(counts))), log.now[:, model.columns.inside], log.actions.copy())
+    for step in session.track(f"Running {policy.name}", int((stops - begins).max())):
+        before = lanes._replace(rows=np.minimum(begins + step, stops - 1))
+        observations = model.observations(before.rows, before.states)
+        actions = actor(observations)
+        lanes, paid = model.step(before, actions)
+        if question.formula is not None:
+            after = model.observations(before.rows, lanes.states, after=True)
+            paid = question.formula(observations, actions, after).reshape(paid.shape)
+        kept = np.flatnonzero((begins + step >= firsts) & (begins + step < stops))
+        rows = before.rows[kept]
+        run.rewards[:, rows], run.states[rows], run.actions[rows] = paid[:, kept], before.states[0, kept], actions[kept]
+    return run
+
+
+def _tapered(gains: np.ndarray, data: Dataset) -> np.ndarray:
+    """A stretch that ends with a full battery lends to the next. Overlapping stretches keep that out of the noise.
+
+    A running mean as long as a stretch leaves 2/3 of the variance of independent rows.
+    """
+    own = np.median(gains, axis=0)
+    if data.grouping.episodes >= FEWEST_EPISODES:
+        return np.asarray(own)
+    return np.asarray(uniform_filter1d(own, len(own) // STRETCHES + 1, mode="wrap") * math.sqrt(3 / 2))
+
+
+def _held_together(values: np.ndarray) -> np.ndarray:
+    """So that one stray member decides neither the value nor the width."""
+    middle = np.median(values)
+    reach = STRAY * 1.48 * np.median(np.abs(values - middle))
+    return np.asarray(np.clip(values, middle - reach, middle + reach))
+
+
+def _with_doubts(estimate: Estimate, model: Replayer, states: np.ndarray, lift: float) -> Estimate:
+    logged = model.log.now[:, model.columns.inside]
+    slack = SLACK / 2 * np.ptp(logged, axis=0)
+    outside = float(((states < logged.min(axis=0) - slack) | (states > logged.max(axis=0) + slack)).any(axis=1).mean())
+    estimate = estimate.allowing(
+        {Reason.OUTSIDE: Allowance(own=outside * abs(lift)), Reason.MISFIT: Allowance(own=PLANT_MISFIT * abs(lift))}
+    )
+    if outside > MOST_OUTSIDE:
+        message = f"In {outside:.0%} of its steps the candidate takes the plant beyond what the log shows."
+        estimate = estimate.finding(
+            warning("outside_data", message, "Log some days in that range, or try a smaller change.")
+        )
+    if len(logged) < FEWEST_STEPS:
+        estimate = estimate.finding(
+            warning("too_little_data", f"Too little data: {len(logged)} steps for a plant.", "Collect more.")
+        )
+    return estimate
+
+
+def _week(model: Replayer, run: Run, shares: np.ndarray) -> Week:
+    """From the middle of the rows that count."""
+    log, inside, names = model.log, model.columns.inside[:2], column_names(model.log.source)
+    counted = np.flatnonzero(shares)
+    rows = counted[max(len(counted) - WEEK, 0) // 2 :][:WEEK]
+    paths = {
+        names[place] if names else f"observation[{place}]": (log.now[rows, place], run.states[rows, own])
+        for own, place in enumerate(inside)
+    }
+    paths["action"] = batches.as_matrix(log.actions[rows])[:, 0], batches.as_matrix(run.actions[rows])[:, 0]
+    return paths | {"reward": (log.rewards[rows], run.rewards[0, rows])}

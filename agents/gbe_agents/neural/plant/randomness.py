@@ -1,0 +1,109 @@
+"""What the logger's own randomness shows: whether there is enough of it, and which columns the actions move."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gbe_agents.inference.evidence import COVERAGE, EXOGENOUS, Verdict
+from gbe_agents.inference.findings import Finding, note
+from gbe_agents.neural.plant.columns import Columns
+from gbe_agents.neural.plant.model import PlantLog
+from gbe_gym.data.regression import standardized
+from gbe_gym.data.showing import column_names
+
+MOST_ROWS, FOLDS, BLOCK = 10_000, 2, 24
+MOVED, UNMOVED = 5.0, 2.5  # standard errors of the actions' effect on a column
+LEAST_DITHER, FARTHEST = 0.15, 3.0  # of the actions' spread; and deviations of the dither, that a candidate may stray
+LEAST_RANDOM, MOST_UNLIKE = (
+    0.02,
+    0.05,
+)  # shares of discrete actions: that are not the usual one, in the log and in a candidate
+
+
+class Randomness:
+    """The dither is the part of an action that the observation does not predict."""
+
+    def __init__(self, columns: Columns, log: PlantLog) -> None:
+        self.columns, self.log, self.rows = columns, log, np.flatnonzero(log.is_whole)[:MOST_ROWS]
+        self.actions = self._coded(log.actions[self.rows])
+        self.dither = self._unexplained(self.actions)
+
+    def check_overlap(self, chosen: np.ndarray) -> Verdict:
+        """`chosen` are a candidate's actions at the `rows`."""
+        usual, own = self.actions - self.dither, self._coded(chosen)
+        if self.columns.actions is not None:
+            if (unlogged := 1 - own.sum(axis=1).mean()) > 0.01:
+                message = f"In {unlogged:.0%} of its decisions the candidate takes an action that the log never shows."
+                return Verdict.failed(COVERAGE, "action_never_taken", message, "Log that action now and then.")
+            random, unlike = (np.mean(one.argmax(axis=1) != usual.argmax(axis=1)) for one in (self.actions, own))
+            evidence = (
+                f"The logger departs from its usual action in {random:.1%} of the steps, and the candidate in "
+                f"{unlike:.0%}."
+            )
+            is_enough, cure = (
+                random >= LEAST_RANDOM or unlike <= MOST_UNLIKE,
+                "Draw about 10% of the actions at random.",
+            )
+        else:
+            spread, strays = self.actions.std(axis=0), np.sqrt(np.mean((own - usual) ** 2, axis=0))
+            dither = np.quantile(np.abs(self.dither), 0.8, axis=0) / 1.28  # a deviation, but for rare misfits
+            wanted = np.maximum(strays / FARTHEST, LEAST_DITHER * spread)
+            worst = int(np.argmax(strays / (dither + 1e-300)))
+            evidence = (
+                f"The logger's dither has a deviation of about {dither[worst]:.2g}, and the candidate strays by "
+                f"{strays[worst]:.2g}."
+            )
+            is_enough = dither[worst] >= min(strays[worst] / FARTHEST, LEAST_DITHER * spread[worst] or np.inf)
+            cure = f"Add noise with a deviation of about {wanted[worst]:.2g} to the logged actions."
+        if is_enough:
+            return Verdict.passed(COVERAGE, evidence)
+        return Verdict.failed(COVERAGE, "too_little_dither", f"The log is not random enough. {evidence}", cure)
+
+    def check_exogenous(self) -> Verdict:
+        claimed = self.columns.outside.tolist()
+        if not claimed:
+            return Verdict.untested(EXOGENOUS, "No column is named as exogenous.")
+        if moved := [self._name(place) for place in claimed if self._effects[place] > MOVED]:
+            message = f"The actions do move {', '.join(moved)}, so replaying that from the log biases the lift."
+            return Verdict.failed(EXOGENOUS, "not_exogenous", message, "Take it out of exogenous.")
+        return Verdict.passed(EXOGENOUS, "The random part of an action tells nothing of their next values.")
+
+    def suggestions(self) -> list[Finding]:
+        names = [self._name(place) for place in self.columns.inside.tolist() if self._effects[place] < UNMOVED]
+        message = f"No action seems to move {', '.join(names)} within a step."
+        return [note("looks_exogenous", message, "If none does later either, name that as exogenous.")] * bool(names)
+
+    @cached_property
+    def _effects(self) -> np.ndarray:
+        """Of the dither on each column's change, in standard errors."""
+        changes = (self.log.after - self.log.now)[self.rows]
+        left = self._unexplained(changes)
+        left *= left.std(axis=0) > 1e-6 * changes.std(axis=0)
+        products = self.dither[:, :, None] * left[:, None]
+        return np.asarray((np.abs(products.sum(axis=0)) / np.sqrt((products**2).sum(axis=0) + 1e-300)).max(axis=0))
+
+    def _coded(self, actions: np.ndarray) -> np.ndarray:
+        known = self.columns.actions
+        return self.columns.coded(actions) if known is None else np.asarray(actions[:, None] == known, np.float64)
+
+    def _unexplained(self, targets: np.ndarray) -> np.ndarray:
+        """By the observation: by boosted trees that were fitted to other rows, after a linear fit where that helps."""
+        from sklearn.ensemble import HistGradientBoostingRegressor
+
+        inputs = np.column_stack([np.ones(len(self.rows)), standardized(self.log.now[self.rows])])
+        lines, folds = inputs @ np.linalg.lstsq(inputs, targets)[0], np.arange(len(inputs)) // BLOCK % FOLDS
+        left = targets - lines * (((targets - lines).var(axis=0) < targets.var(axis=0) / 2) & (targets % 1).any(axis=0))
+        for column, line in zip(left.T, lines.T, strict=True):
+            seen, wanted = np.column_stack([inputs, line]), column.copy()
+            for fold in np.unique(folds) if folds.any() else ():
+                trees = HistGradientBoostingRegressor(
+                    max_iter=40, learning_rate=0.25, max_leaf_nodes=8, early_stopping=False
+                )
+                column[folds == fold] -= trees.fit(seen[folds != fold], wanted[folds != fold]).predict(
+                    seen[folds == fold]
+                )
+        return np.asarray(left)
+
+    def _name(self, place: int) -> str:
+        names = column_names(self.log.source)
+        return names[place] if place < len(names) else f"observation[{place}]"
