@@ -31,7 +31,8 @@ class Caller:
         self.doubts: list[str] = []
         owner = getattr(function, "__self__", function)  # of a method such as `forward`
         self.module = cast("torch.nn.Module", owner) if is_instance(owner, "torch.nn", "Module") else None
-        self.frames = frame_forms(self.source, getattr(owner, "feature_names_in_", None), name)
+        self.wanted = getattr(owner, "feature_names_in_", getattr(owner, "input_names", None))
+        self.frames = frame_forms(self.source, self.wanted, name)
 
     def __call__(self, observations: batches.Batch) -> Result:
         if self.form is not None:
@@ -76,8 +77,7 @@ class Caller:
         else:
             bare = arrays + tensors if sys.modules.get("torch") else arrays
         bare = [partial(_shown, form, self.source) for form in bare]
-        owner = getattr(self.function, "__self__", self.function)
-        return self.frames + bare if hasattr(owner, "feature_names_in_") else bare + self.frames
+        return bare + self.frames if self.wanted is None else self.frames + bare
 
     def _call(self, form: InputForm, observations: batches.Batch) -> Result:
         if self.module is None:
@@ -85,7 +85,8 @@ class Caller:
         import torch
 
         modes = [(part, part.training) for part in self.module.modules() if hasattr(part, "training")]
-        self.module.eval()
+        with suppress(NotImplementedError):  # an exported module keeps the mode that it was traced in
+            self.module.eval()
         try:
             with torch.no_grad():
                 return unpacked(self.function(form(observations)))

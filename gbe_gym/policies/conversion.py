@@ -19,7 +19,8 @@ from gbe_gym.policies.calling import is_instance
 from gbe_gym.policies.example import Example
 from gbe_gym.policies.functions import from_classifier, from_function
 from gbe_gym.policies.kinds import Recurrent, Sampling, Untried
-from gbe_gym.policies.network_files import ONNX, TORCHSCRIPT, NetworkFile
+from gbe_gym.policies.network_files import SUFFIXES, Exported, NetworkFile
+from gbe_gym.policies.ranges import doubts_on_scale
 from gbe_gym.policies.ready_made import EpsilonGreedy
 from gbe_gym.policies.results import checked_table
 from gbe_gym.policies.table_files import read_table
@@ -84,6 +85,12 @@ def _opened(given: Any, name: str) -> object:
         return Table.of_dict(given, name)
     if isinstance(given, np.ndarray | list | tuple) or is_instance(given, "torch", "Tensor"):
         return checked_table(given, name)
+    if is_instance(given, "torch.export", "ExportedProgram"):
+        return Exported(given.module())
+    if is_instance(given, "torch.fx", "GraphModule"):
+        return Exported(given)
+    if is_instance(given, "sb3_contrib.common.maskable.policies", "MaskableActorCriticPolicy"):
+        raise ValueError(f"{name} needs its action mask. Pass a function that calls its predict with action_masks.")
     model = getattr(given, "__self__", given)
     if is_instance(model, "stable_baselines3.common.base_class", "BaseAlgorithm"):
         if model is given:
@@ -100,7 +107,7 @@ def _from_file(path: Path, name: str) -> object:
         raise ValueError(f"{name}: there is no such file as {path}. A policy must be {FORMS}.")
     if path.suffix.lower() == ".zip":
         return _sb3_policy(path)
-    if path.suffix.lower() in TORCHSCRIPT + ONNX:
+    if path.suffix.lower() in SUFFIXES:
         return NetworkFile(path)
     return read_table(path, name)
 
@@ -142,7 +149,11 @@ def _tried(given: Any, name: str, example: Example) -> Policy:
         recurrent.act(example.observations, np.random.default_rng(0))
         return recurrent
     is_plain_function = callable(given) and not is_instance(given, "torch.nn", "Module")
-    return from_function(given, given if is_plain_function else predict, name, example)
+    policy = from_function(given, given if is_plain_function else predict, name, example)
+    policy.notes += given.notes if isinstance(given, NetworkFile) else []
+    if not example.discrete and (isinstance(given, NetworkFile | Exported) or is_instance(given, "torch.nn", "Module")):
+        policy.doubts += doubts_on_scale(policy, example, name)
+    return policy
 
 
 def _from_sb3(given: "SB3Policy", name: str, example: Example) -> Policy:

@@ -12,6 +12,7 @@ from gbe_gym.policies.calling import Caller
 from gbe_gym.policies.columns import match_columns, possible_actions
 from gbe_gym.policies.example import Example
 from gbe_gym.policies.kinds import DRAWS, Categorical, Deterministic, RandomChoice
+from gbe_gym.policies.ranges import box_of
 from gbe_gym.policies.ready_made import Fixed
 from gbe_gym.policies.results import AMOUNTS, are_log_probabilities, as_actions, as_probabilities
 
@@ -74,9 +75,14 @@ def _giving_actions(given: object, caller: Caller, tried: np.ndarray, name: str,
 
     def choose(observations: batches.Batch) -> np.ndarray:
         result = caller(observations).values
-        return as_actions(result, batches.length(observations), like, source.action_labels, name)
+        return checked(result, batches.length(observations))
 
-    chosen = as_actions(tried, example.rows, like, source.action_labels, name)
+    def checked(result: np.ndarray, rows: int) -> np.ndarray:
+        actions = as_actions(result, rows, like, source.action_labels, name)
+        return actions if box is None else np.clip(actions, *(edge.reshape(like.shape) for edge in box))
+
+    box, chosen = box_of(example), as_actions(tried, example.rows, like, source.action_labels, name)
+    is_clipped, chosen = (checked(tried, example.rows) != chosen).any(), checked(tried, example.rows)
     actions = None if known is None else possible_actions(example, chosen)
     if np.allclose(chosen, choose(example.observations), atol=1e-4):
         policy = Deterministic(given, name, choose, example.discrete, actions)
@@ -85,6 +91,7 @@ def _giving_actions(given: object, caller: Caller, tried: np.ndarray, name: str,
         if example.discrete:
             policy.notes.append(f"{name} chooses at random, so its probabilities are the shares of {DRAWS} draws.")
     policy.doubts += caller.doubts
+    policy.notes += [f"{name} leaves the action space, so its actions are clipped to that."] * bool(is_clipped)
     if known is not None and known[-1] - known[0] >= 2 * len(known):  # so far apart that they look like amounts
         unlogged = np.setdiff1d(chosen, known)
         if len(unlogged):

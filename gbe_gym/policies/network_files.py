@@ -1,4 +1,4 @@
-"""TorchScript and ONNX files as functions."""
+"""Exported networks as functions: TorchScript, `torch.export` and ONNX."""
 
 import warnings
 from collections.abc import Callable
@@ -10,67 +10,58 @@ import numpy as np
 from gbe_gym.data import batches
 from gbe_gym.data.extras import require
 from gbe_gym.policies.calling import Caller
+from gbe_gym.policies.onnx_files import OnnxGraph
 
-TORCHSCRIPT, ONNX = (".pt", ".pth", ".ts", ".jit", ".torchscript"), (".onnx",)
-_ONNX_TYPES = {"float": "float32", "double": "float64"}
+SUFFIXES = (".pt", ".pth", ".ts", ".jit", ".torchscript", ".pt2", ".onnx")
 
 
 class NetworkFile:
-    """It is sent to a worker as the file's path, since neither kind of network can be pickled."""
+    """It is sent to a worker as the file's path, since no such network can be pickled."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path.absolute()
-        self.function = _onnx(path) if path.suffix.lower() in ONNX else _torchscript(path)
+        self.path, self.notes = path.absolute(), list[str]()
+        self.function: Callable[[Any], Any]
+        if path.suffix.lower() != ".onnx":
+            self.function = _from_torch(path)
+            return
+        self.function = graph = OnnxGraph(path)
+        self.notes = graph.notes
+        if len(graph.names) > 1:
+            self.input_names = graph.names
 
-    def __call__(self, observations: batches.Batch) -> np.ndarray:
+    def __call__(self, observations: batches.Batch) -> Any:
         return self.function(observations)
 
     def __reduce__(self) -> tuple[type, tuple[Path]]:
         return NetworkFile, (self.path,)
 
 
-def _torchscript(path: Path) -> Callable[[batches.Batch], np.ndarray]:
+class Exported:
+    """A module from `torch.export`. One that was traced on a fixed number of rows is run on that many at a time."""
+
+    def __init__(self, module: Any) -> None:
+        example = next(node for node in module.graph.nodes if node.op == "placeholder").meta.get("val")
+        size = getattr(example, "shape", [None])[0]
+        self.caller, self.size = Caller(module), size if isinstance(size, int) else None
+
+    def __call__(self, observations: batches.Batch) -> np.ndarray:
+        count = batches.length(observations)
+        size = self.size or max(count, 2)
+        turns = (np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size))
+        return np.concatenate([self.caller(batches.take(observations, rows)).values for rows in turns])[:count]
+
+
+def _from_torch(path: Path) -> Callable[[batches.Batch], np.ndarray]:
     torch = require("torch", "neural")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that TorchScript is deprecated
+            if path.suffix.lower() == ".pt2":
+                return Exported(torch.export.load(str(path)).module())
             caller = Caller(torch.jit.load(str(path), map_location="cpu"))
-    except (RuntimeError, ValueError):
+    except Exception:  # a damaged archive raises errors of many kinds
         raise ValueError(
-            f"{path} is no TorchScript file. What torch.save writes is a pickle, which is never read: save the "
-            "network with torch.jit.script(module).save(path), or pass the module itself."
+            f"{path} is no TorchScript file, and none of torch.export. What torch.save writes is a pickle, which is "
+            "never read: save the network with torch.export.save as .pt2, or pass the module itself."
         ) from None
     return lambda observations: caller(observations).values
-
-
-def _onnx(path: Path) -> Callable[[batches.Batch], np.ndarray]:
-    runtime = require("onnxruntime", "onnx")
-    try:
-        session = runtime.InferenceSession(str(path), providers=["CPUExecutionProvider"])
-    except Exception as error:  # its own errors share no base class
-        raise ValueError(f"{path} is damaged, or is no ONNX file ({error}).") from None
-    inputs, first_output = session.get_inputs(), session.get_outputs()[0].name
-
-    def run(observations: batches.Batch) -> np.ndarray:
-        """A graph that was exported for a fixed number of rows is run on that many at a time."""
-        parts, count = batches.leaves(observations), batches.length(observations)
-        if isinstance(observations, dict) and {one.name for one in inputs} <= observations.keys():
-            parts = [observations[one.name] for one in inputs]
-        if len(parts) != len(inputs):
-            raise ValueError(f"{path} takes {len(inputs)} inputs, but an observation has {len(parts)} parts.")
-        size = inputs[0].shape[0] if inputs[0].shape and isinstance(inputs[0].shape[0], int) else count
-        results = []
-        for first in range(0, count, size):
-            rows = np.minimum(np.arange(first, first + size), count - 1)
-            feed = {one.name: _as_input(part[rows], one) for one, part in zip(inputs, parts, strict=True)}
-            results.append(session.run([first_output], feed)[0])
-        return np.concatenate(results)[:count]
-
-    return run
-
-
-def _as_input(values: np.ndarray, declared: Any) -> np.ndarray:
-    if values.ndim == 1 and len(declared.shape) == 2:
-        values = values[:, None]
-    kind = declared.type.removeprefix("tensor(").removesuffix(")")
-    return values.astype(_ONNX_TYPES.get(kind, kind))

@@ -13,6 +13,10 @@ from gbe_gym.policies.example import action_codes
 
 SUM_TOLERANCE = 1e-5  # float32 softmax outputs pass; rounded or mistaken rows do not
 AMOUNTS = 'If the actions are amounts on a scale, such as doses, pass actions="continuous" (--actions continuous).'
+DROPS_MEMORY = (
+    "The policy hands back a recurrent state, and a plain function drops that memory at every step. Pass the model "
+    "itself."
+)
 SCORES = (
     "If these are scores, such as logits or action values, wrap the policy in gbe_gym.policies.Softmax to draw "
     "by them, or in Greedy to take the best (--scores softmax, or --scores greedy)."
@@ -29,8 +33,13 @@ class Result(NamedTuple):
 def unpacked(result: Any) -> Result:
     """Take off what surrounds the numbers: `(actions, state)`, a tensor, a frame or a dict of columns."""
     if type(result) is np.ndarray:
-        return Result(result)
-    if isinstance(result, tuple) and len(result) == 2 and not np.isscalar(result[0]):
+        return Result(_from_half(result) if result.dtype == np.float16 else result)
+    if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], tuple) and np.ndim(result[0]):
+        raise ValueError(DROPS_MEMORY)
+    is_several = (
+        isinstance(result, tuple) and len(result) == 3 and hasattr(result[0], "detach")
+    )  # as SB3's policies give
+    if is_several or (isinstance(result, tuple) and len(result) == 2 and not np.isscalar(result[0])):
         return unpacked(result[0])
     if torch := sys.modules.get("torch"):
         if isinstance(result, torch.distributions.Categorical):
@@ -46,6 +55,15 @@ def unpacked(result: Any) -> Result:
         counts_columns = list(result.columns) == list(range(len(result.columns)))
         return Result(result.to_numpy(), None if counts_columns else list(result.columns))
     return Result(np.asarray(result))
+
+
+def _from_half(values: np.ndarray) -> np.ndarray:
+    """Probabilities in half precision sum to 1 only roughly."""
+    values = values.astype(np.float64)
+    totals = values.sum(axis=-1, keepdims=True)
+    return (
+        values / totals if values.ndim == 2 and values.shape[1] > 1 and np.allclose(totals, 1, atol=0.005) else values
+    )
 
 
 def as_actions(result: object, rows: int, like: np.ndarray, labels: np.ndarray | None, name: str) -> np.ndarray:

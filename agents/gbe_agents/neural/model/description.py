@@ -24,7 +24,7 @@ class LogDescription:
         checksum: Of the observations, actions, rewards and endings, to recognize the same log by.
         source: With the spaces of the environment, or else spaces that hold the logged values.
         starts: Up to 4,096 of the episodes' first observations.
-        time_limit: The most common length of the episodes that were cut off, if any were.
+        time_limit: The length of the longest episodes, if any of those was cut off.
         rare_endings: Where there are few terminations, the step of each and what it paid beyond the usual.
     """
 
@@ -54,7 +54,7 @@ class LogDescription:
             source=_with_spaces(log),
             starts=batches.take(data.observations, kept[:: len(kept) // (MOST_STARTS + 1) + 1]),
             like_actions=data.actions[:1].copy(),
-            time_limit=int(np.bincount(log.age[cut_off]).argmax()) + 1 if cut_off.any() else None,
+            time_limit=int(log.age.max()) + 1 if (log.age[cut_off] == log.age.max()).any() else None,
             rare_endings=rare_endings,
         )
 
@@ -97,7 +97,7 @@ def _with_spaces(log: EncodedLog) -> Source:
     if observation_space is None:
         observation_space = _space_of(data.observations, data.next_observations, source.observation_start)
     if action_space is None and is_discrete(data.actions):
-        action_space = _space_of(data.actions, data.actions, source.action_start)
+        action_space = _space_of(data.actions, data.actions, int(data.actions.min()))
     elif action_space is None:
         kind: Any = np.float32 if data.actions.dtype.kind == "f" else np.int64
         low, high = (np.array(edge, kind) for edge in (data.actions.min(axis=0), data.actions.max(axis=0)))

@@ -1,6 +1,7 @@
 """A learned model as a Gymnasium environment."""
 
 import copy
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -16,7 +17,7 @@ from gbe_gym.data import batches
 
 
 def make_env(model: FittedModel) -> gym.Env:
-    return gym.make(EnvSpec("LearnedModel", lambda **_: ModelEnv(model), max_episode_steps=model.log.time_limit))
+    return gym.make(EnvSpec("LearnedModel", partial(ModelEnv, model), max_episode_steps=model.log.time_limit))
 
 
 class ModelEnv(gym.Env):
