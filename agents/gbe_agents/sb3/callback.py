@@ -1,57 +1,75 @@
 """The callback that evaluates policies from a model's training data."""
 
 import re
+import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, EventCallback
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, EventCallback
 
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.reports.report import Report
+from gbe_agents.reports.wording import with_interval
+from gbe_agents.sb3.best import is_undermined, save_best, save_history
 from gbe_agents.sb3.evaluators import Streamed, Windowed
 from gbe_agents.sb3.images import as_raw
 from gbe_agents.sb3.recording import EVERY_STEP, Recording
 from gbe_gym.collection.runners import policy_for_spaces
 from gbe_gym.data import batches, checks
+from gbe_gym.data.files import PathLike
 from gbe_gym.data.randomness import random_state_kept
 from gbe_gym.data.transitions import Transitions, concatenate
 from gbe_gym.data.types import Discount, FeatureMap
-from gbe_gym.features.defaults import refuse_images
+from gbe_gym.features.defaults import look_like_images
 from gbe_gym.policies.base import Policy, PolicyLike
 from gbe_gym.policies.conversion import as_policy
-from gbe_gym.policies.sb3.policy import SB3Policy
+from gbe_gym.policies.sb3.policy import SB3Policy, hidden_features
 
 Target: TypeAlias = PolicyLike | BaseAlgorithm | Literal["greedy"]
 
 GREEDY = "greedy"
 ROWS_AT_ONCE = 4096
+CHECKING_SHARE = 0.2  # of the run's time. While reports have taken less, they are also checked against the log.
 LONGEST_KEY = 20  # of a name in a logger's key; the console fails on two keys that shorten to the same text
 
 
-class OffPolicyEvalCallback(BaseCallback):
+class OffPolicyEvalCallback(EventCallback):
     """Log what other policies are worth, from the training data alone.
 
     Args:
         target: a policy, "greedy" for the model's current greedy policy, or a dict of those by name.
         gamma: the discount; by default the model's, or 1 under a horizon.
-        features: a function of raw observations; by default chosen from the first steps.
+        features: a function of raw observations; by default chosen from the first steps, or for images the
+            model's own encoder.
         eval_freq: the steps between reports, over all environments. There is also one when training ends.
         keep_transitions: keep all the data, in `transitions`.
         window: how many recent steps "greedy" is judged on, as is any target that needs a network.
         horizon: report the return over an episode's first so many steps.
         method: as for `evaluate`.
+        best_model_save_path: a folder for `best_model.zip`, and for `vecnormalize.pkl` if there are such statistics.
+        log_path: a folder for `evaluations.npz`.
+        callback_on_new_best: is called after each new best estimate, and may stop training.
+        callback_after_eval: is called after each estimate, and may stop training.
+        verbose: 1 prints each estimate.
+
+    The last five are as in `EvalCallback`, and are about "greedy". An estimate that a warning undermines never becomes
+    the best, and never stops training.
 
     Attributes:
         reports: the latest `Report` by name. A single target is named "target".
+        best_mean_reward: the best estimate of "greedy" so far.
+        last_mean_reward: the latest one.
 
     Examples:
         >>> from stable_baselines3 import A2C
@@ -73,8 +91,13 @@ class OffPolicyEvalCallback(BaseCallback):
         window: int = 20_000,
         horizon: int | None = None,
         method: Method | None = None,
+        best_model_save_path: PathLike | None = None,
+        log_path: PathLike | None = None,
+        callback_on_new_best: BaseCallback | None = None,
+        callback_after_eval: BaseCallback | None = None,
+        verbose: int = 0,
     ) -> None:
-        super().__init__()
+        super().__init__(callback_after_eval, verbose)
         checks.setting(eval_freq, "eval_freq", 1)
         checks.setting(window, "window", 1)
         targets = dict(target) if isinstance(target, Mapping) else {"target": target}
@@ -84,7 +107,17 @@ class OffPolicyEvalCallback(BaseCallback):
             raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
         self._targets = {name: _checked_target(policy) for name, policy in targets.items()}
         self._question = Question(gamma=gamma, horizon=horizon, features=features)
-        self._method, self._eval_freq, self._window = method, eval_freq, int(window)
+        self._method, self.eval_freq, self._window = method, eval_freq, int(window)
+        self._greedy = next((name for name, policy in self._targets.items() if policy is GREEDY), None)
+        if self._greedy is None and (best_model_save_path or log_path or callback_on_new_best or callback_after_eval):
+            raise ValueError('The best model, its log and its callbacks are about "greedy". Add that to the targets.')
+        self.best_model_save_path, self.log_path = best_model_save_path, log_path
+        self.callback_on_new_best = callback_on_new_best
+        if callback_on_new_best is not None:
+            callback_on_new_best.parent = self
+        self.best_mean_reward = self.last_mean_reward = -np.inf
+        self._history: list[tuple[int, Report]] = []
+        self._began = self._seconds = 0.0  # of training, and those spent on reports
         self.reports: dict[str, Report] = {}
         self._evaluators: list[Streamed | Windowed] = []
         self._kept: dict[int, list[Transitions]] | None = {} if keep_transitions else None
@@ -100,8 +133,19 @@ class OffPolicyEvalCallback(BaseCallback):
         self._learn()
         return [concatenate(self._kept[lane]) for lane in sorted(self._kept)]
 
+    def _init_callback(self) -> None:
+        for folder in filter(None, (self.best_model_save_path, self.log_path)):
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        if self.callback_on_new_best is not None:
+            self.callback_on_new_best.init_callback(self.model)
+
+    def update_child_locals(self, locals_: dict[str, Any]) -> None:
+        for child in filter(None, (self.callback, self.callback_on_new_best)):
+            child.update_locals(locals_)
+
     def _on_training_start(self) -> None:
         model: Any = self.model
+        self._began, self._seconds = time.perf_counter(), 0.0
         if isinstance(self.parent, EventCallback):
             raise ValueError(EVERY_STEP)
         self._learn()  # what an interrupted learn() left behind
@@ -119,8 +163,10 @@ class OffPolicyEvalCallback(BaseCallback):
         """Try the targets on the first observations, and refuse now what could never be reported."""
         model: Any = self.model
         question, method, now = self._question, self._method, as_raw(recording.observations, model.env)
-        if question.features is None:
-            refuse_images(batches.shapes(now))
+        encoder = None
+        if question.features is None and look_like_images(batches.shapes(now)):
+            encoder = partial(hidden_features, model)
+            question = replace(question, features=encoder())
         gamma = model.gamma if question.gamma is None and question.horizon is None else question.gamma
         question = replace(question, gamma=gamma, device=str(model.device))
         count, space = model.n_envs, model.action_space
@@ -137,14 +183,15 @@ class OffPolicyEvalCallback(BaseCallback):
             if method and not may_count and (refusal := method._refusal(Dataset(example), alone)):
                 raise ValueError(refusal)
             linear = isinstance(method, LinearMethod | None) and has_ratio and recording.behavior.known
-            if linear and target is not GREEDY and (question.horizon is None or (tables and question.features is None)):
+            is_fixed = target is not GREEDY and encoder is None
+            if linear and is_fixed and (question.horizon is None or (tables and question.features is None)):
                 evaluators.append(Streamed(name, alone, method if isinstance(method, LinearMethod) else None))
             elif linear and question.horizon is None:
-                evaluators.append(Windowed({name: target}, alone, method, self._window, self._current))
+                evaluators.append(Windowed({name: target}, alone, method, self._window, self._current, encoder))
             else:
                 shared[name] = target
         if shared:
-            evaluators.append(Windowed(shared, question, method, self._window, self._current))
+            evaluators.append(Windowed(shared, question, method, self._window, self._current, encoder))
         return evaluators
 
     def _current(self, target: Policy | str, observations: batches.Batch) -> Policy:
@@ -153,21 +200,22 @@ class OffPolicyEvalCallback(BaseCallback):
         given = SB3Policy(model, deterministic=True) if target is GREEDY else target
         return policy_for_spaces(given, "target", model.observation_space, model.action_space, observations)
 
-    def _on_step(self) -> bool:
-        recording = self._recording
-        if recording is not None:
+    def on_step(self) -> bool:
+        """Steps are recorded here, since a subclass that prunes calls `_on_step` only when it wants a report."""
+        if (recording := self._recording) is not None:
             try:
                 recording.add(self.locals)
             except Exception as error:
+                self.num_timesteps, self._recording = self.model.num_timesteps, None
                 self._say("", f"Recording has stopped for this learn(): {error}")
-                self._recording = None
-                return True
-            self._since_report += len(recording.starting)
-            if self._since_report >= self._eval_freq:
-                self._report()
-            elif recording.count >= ROWS_AT_ONCE:
-                self._learn()
-        return True
+            else:
+                self._since_report += len(recording.starting)
+                if recording.count >= ROWS_AT_ONCE:
+                    self._learn()
+        return super().on_step()
+
+    def _on_step(self) -> bool:
+        return self._report() if self._recording is not None and self._since_report >= self.eval_freq else True
 
     def _on_training_end(self) -> None:
         if self._since_report:
@@ -192,7 +240,10 @@ class OffPolicyEvalCallback(BaseCallback):
             with self._guarded(", ".join(map(str, evaluator.names))):
                 evaluator.add(parts)
 
-    def _report(self) -> None:
+    def _report(self) -> bool:
+        """Returns whether training goes on."""
+        began, earlier = time.perf_counter(), dict(self.reports)
+        has_time = self._seconds <= CHECKING_SHARE * (began - self._began)
         self._learn()
         self._since_report = 0
         if self._recording and self._recording.lost:
@@ -204,29 +255,62 @@ class OffPolicyEvalCallback(BaseCallback):
         self._reported_at = self.num_timesteps
         for evaluator in self._evaluators:
             with self._guarded(", ".join(map(str, evaluator.names))):
-                for name, report in evaluator.reports().items():
+                for name, report in evaluator.reports(tested=has_time).items():
                     self.reports[name] = report
                     self._record(name, report)
         self.reports = {name: self.reports[name] for name in self._targets if name in self.reports}
+        self._seconds += time.perf_counter() - began
+        if self._greedy is None or self.reports.get(self._greedy) is earlier.get(self._greedy):
+            return True
+        return self._as_eval_callback(self.reports[self._greedy])
+
+    def _as_eval_callback(self, report: Report) -> bool:
+        self.last_mean_reward, is_sound, goes_on = report.value, not is_undermined(report), True
+        self._history.append((self.num_timesteps, replace(report, _replay=None)))
+        if self.verbose:
+            doubt = "" if is_sound else ", but see the warnings"
+            print(
+                f"Eval num_timesteps={self.num_timesteps}, "
+                f"episode_reward={with_interval(report.value, report.interval)}{doubt}"
+            )
+        if not _has_eval_callback(self.locals.get("callback")):  # whose curve this would spoil
+            self.logger.record("eval/mean_reward", report.value)
+            self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+            self._flush_log()
+        if self.log_path is not None:
+            with self._guarded("", "The history was not saved"):
+                save_history(self._history, self.log_path)
+        if is_sound and report.value > self.best_mean_reward:
+            self.best_mean_reward = report.value
+            if self.verbose:
+                print("New best mean reward!")
+            if self.best_model_save_path is not None:
+                with self._guarded("", "The best model was not saved"):
+                    save_best(self.model, self.best_model_save_path)
+            goes_on = self.callback_on_new_best is None or self.callback_on_new_best.on_step()
+        return (goes_on and self._on_event()) or not is_sound
 
     def _record(self, name: str, report: Report) -> None:
         number = list(self._targets).index(name)
         label = str(name) if len(str(name)) <= LONGEST_KEY else f"{str(name)[: LONGEST_KEY - 4]}~{number}"
         low, high = report.interval or (None, None)
-        for key, value in {"value": report.value, "low": low, "high": high, "bound": report.bound}.items():
+        lift = report.value - report.baselines.get("behavior", np.nan)
+        scalars = {"value": report.value, "low": low, "high": high, "bound": report.bound, "lift": lift}
+        scalars |= {"warnings": len(report.warnings), "gamma": report.gamma, "horizon": report.horizon}
+        for key, value in scalars.items():
             if value is not None and np.isfinite(value):
                 self.logger.record(f"off_policy/{label}/{key}", float(value))
         for warning in report.warnings:
             self._say(name, warning)
 
     @contextmanager
-    def _guarded(self, name: str) -> Iterator[None]:
+    def _guarded(self, name: str, what: str = "The estimate failed") -> Iterator[None]:
         """Nothing that goes wrong in here, and no use of random numbers, reaches the training run."""
         try:
             with random_state_kept():
                 yield
         except Exception as error:
-            self._say(name, f"The estimate failed, and training goes on: {error}")
+            self._say(name, f"{what}, and training goes on: {error}")
 
     def _say(self, name: str, text: str) -> None:
         """Warn once for each kind of trouble, whatever the figures in it."""
@@ -238,6 +322,10 @@ class OffPolicyEvalCallback(BaseCallback):
                 warnings.warn(message, stacklevel=2)
             except UserWarning:  # warnings are set to be errors, which must not end the run either
                 self.logger.warn(message)
+
+
+def _has_eval_callback(callback: object) -> bool:
+    return isinstance(callback, EvalCallback) or any(map(_has_eval_callback, getattr(callback, "callbacks", ())))
 
 
 def _checked_target(policy: Target) -> Policy | str:

@@ -8,12 +8,18 @@ from gbe_agents.choice import FIRST, answer
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
+from gbe_agents.inference.findings import note
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.linear.stream.estimator import StreamingEstimator
 from gbe_agents.reports.report import Report, make_report
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.transitions import Transitions, concatenate
+from gbe_gym.data.types import FeatureMap
 from gbe_gym.policies.base import Policy
+
+OWN_ENCODER = note(
+    "own_encoder", "The observations are images, so they are read by the model's own encoder, as it is now."
+)
 
 
 class Streamed:
@@ -26,7 +32,8 @@ class Streamed:
     def add(self, parts: dict[int, Transitions]) -> None:
         self.estimator.update(parts.items())
 
-    def reports(self) -> dict[str, Report]:
+    def reports(self, tested: bool) -> dict[str, Report]:
+        """It keeps no rows to be tested against."""
         solution = self.method._solve(self.estimator.current(), self.estimator.question)
         return {self.names[0]: make_report(solution.read(), self.estimator.question)}
 
@@ -34,7 +41,7 @@ class Streamed:
 class Windowed:
     """Targets that change, or that need a network. They share one fit, which goes on from report to report.
 
-    `current` gives a target as it is now.
+    `current` gives a target as it is now, and `encoder` the features of images.
     """
 
     def __init__(
@@ -44,9 +51,10 @@ class Windowed:
         method: Method | None,
         window: int,
         current: Callable[[Policy | str, Batch], Policy],
+        encoder: Callable[[], FeatureMap] | None = None,
     ) -> None:
         self.names, self.targets, self.question, self.method = list(targets), targets, question, method
-        self.window, self.current = window, current
+        self.window, self.current, self.encoder = window, current, encoder
         self.recent: deque[tuple[int, Transitions]] = deque()
 
     def add(self, parts: dict[int, Transitions]) -> None:
@@ -58,13 +66,16 @@ class Windowed:
                 self.recent.appendleft((lane, oldest[excess:]))
             excess -= len(oldest)
 
-    def reports(self) -> dict[str, Report]:
+    def reports(self, tested: bool) -> dict[str, Report]:
         data = Dataset(concatenate([part for _, part in sorted(self.recent, key=lambda item: item[0])]))
         few = data.first[:8].observations
         question = replace(self.question, targets={name: self.current(one, few) for name, one in self.targets.items()})
+        if self.encoder is not None:
+            question = replace(question, features=self.encoder(), memory={})
         # A wide linear answer is kept, since a network would slow training for a report that nobody asked of it.
         method = self.method or (None if FIRST._refusal(data, question) else FIRST)
+        found = answer(data, question, method, tested and self.encoder is None)
         return {
-            name: make_report(estimate, question)
-            for name, estimate in answer(data, question, method, tested=False).estimates.items()
+            name: make_report(estimate.finding(*[OWN_ENCODER] * bool(self.encoder)), question, None, found.behavior)
+            for name, estimate in found.estimates.items()
         }

@@ -1,0 +1,41 @@
+"""The files that `EvalCallback` writes: the best model, and the history of the estimates."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from gbe_agents.reports.report import Report
+from gbe_gym.data.files import PathLike, replacing
+
+# A policy that has learned its task has few episodes in the window, and seldom fails. Neither counts against it.
+HARMLESS = frozenset({"few_episodes", "few_terminations"})
+
+
+def is_undermined(report: Report) -> bool:
+    return any(one.severity == "warning" and one.code not in HARMLESS for one in report.findings)
+
+
+def save_best(model: BaseAlgorithm, folder: PathLike) -> None:
+    file: Any
+    with replacing(Path(folder, "best_model.zip")) as file:
+        model.save(file)
+    if (normalize := model.get_vec_normalize_env()) is not None:
+        with replacing(Path(folder, "vecnormalize.pkl")) as file:
+            pickle.dump(normalize, file)  # as `VecNormalize.save` does
+
+
+def save_history(history: list[tuple[int, Report]], folder: PathLike) -> None:
+    """Each estimate stands where `EvalCallback` has one episode's return."""
+    steps, reports = zip(*history, strict=True)
+    with replacing(Path(folder, "evaluations.npz")) as file:
+        np.savez(
+            file,
+            timesteps=steps,
+            results=[[one.value] for one in reports],
+            ep_lengths=[[one.steps / max(one.episodes, 1)] for one in reports],
+            intervals=[one.interval or (-np.inf, np.inf) for one in reports],
+            undermined=[is_undermined(one) for one in reports],
+        )

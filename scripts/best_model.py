@@ -1,0 +1,81 @@
+"""Which checkpoint the callback keeps, beside `EvalCallback`'s choice, the last one and the truly best; and its cost.
+
+python -m scripts.best_model PROBLEM [SEED...]    # cartpole, lander (needs Box2D) or pendulum
+"""
+
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+
+from gbe_agents.sb3 import OffPolicyEvalCallback
+from gbe_agents.sb3.best import is_undermined
+
+LANDER = {"learning_rate": 6.3e-4, "batch_size": 128, "target_update_interval": 250, "exploration_final_eps": 0.1}
+PROBLEMS: dict[str, tuple[Any, str, int, int, int, dict[str, Any]]] = {  # with the horizon, the steps and eval_freq
+    "cartpole": (PPO, "CartPole-v1", 500, 50_000, 10_000, {}),
+    "lander": (DQN, "LunarLander-v3", 1000, 80_000, 10_000, LANDER),
+    "pendulum": (SAC, "Pendulum-v1", 200, 8000, 2000, {}),
+}
+TRUE_EPISODES, EVAL_EPISODES = 20, 5
+
+
+class Measuring(BaseCallback):
+    """Runs each checkpoint in the real environment. The first episodes are what `EvalCallback` would see."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name, self.rows, self.seconds = name, list[list[float]](), 0.0
+
+    def _on_step(self) -> bool:
+        began, parent = time.perf_counter(), self.parent
+        assert isinstance(parent, OffPolicyEvalCallback)
+        env, report = make_vec_env(self.name, TRUE_EPISODES, seed=self.num_timesteps), parent.reports["target"]
+        returns = np.random.default_rng(0).permutation(
+            evaluate_policy(self.model, env, TRUE_EPISODES, return_episode_rewards=True)[0]
+        )
+        self.rows.append(
+            [
+                returns.mean(),
+                returns[:EVAL_EPISODES].mean(),
+                report.value,
+                *(report.interval or ()),
+                is_undermined(report),
+            ]
+        )
+        print(
+            np.round(self.rows[-1]), [one.code for one in report.findings if one.severity == "warning"], file=sys.stderr
+        )
+        self.seconds += time.perf_counter() - began
+        return True
+
+
+def main(problem: str, *seeds: str) -> None:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    kind, name, horizon, steps, freq, settings = PROBLEMS[problem]
+    print("| Run | Best | Ours | `EvalCallback`'s | Last | Worst | Held | Width | Added time |")
+    for seed in map(int, seeds or ["0"]):
+        measuring, began = Measuring(name), time.perf_counter()
+        callback = OffPolicyEvalCallback("greedy", horizon=horizon, eval_freq=freq, callback_after_eval=measuring)
+        kind("MlpPolicy", name, seed=seed, device="cpu", **settings).learn(steps, callback=callback)
+        training = time.perf_counter() - began - measuring.seconds - callback._seconds
+        true, measured, value, low, high, undermined = np.array(measuring.rows).T
+        ours = f"{true[np.where(undermined, -np.inf, value).argmax()]:.0f}" if not undermined.all() else "none"
+        cells = [f"{true.max():.0f}", ours, *(f"{one:.0f}" for one in (true[measured.argmax()], true[-1], true.min()))]
+        cells += [f"{np.sum((low <= true) & (true <= high))} of {len(true)}", f"{np.median(high - low):.0f}"]
+        print(
+            f"| {kind.__name__}, {name}, seed {seed} | {' | '.join(cells)} | {callback._seconds / training:.0%} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
