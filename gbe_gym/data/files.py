@@ -1,9 +1,11 @@
 """Writing a file so that a failure leaves the old one whole."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,15 +14,29 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its place only once everything is on disk."""
+    """Write beside `path`, and take its place only once everything is on disk. An old file's mode stays."""
     final = Path(path).resolve()
     final.parent.mkdir(parents=True, exist_ok=True)
-    draft = final.with_name(f".{uuid.uuid4().hex}.tmp")
+    draft, mode = (
+        final.with_name(f".{uuid.uuid4().hex}.tmp"),
+        stat.S_IMODE(final.stat().st_mode) if final.exists() else None,
+    )
     try:
-        with open(draft, "wb") as file:
+        with open(draft, "wb", opener=partial(os.open, mode=0o666 if mode is None else 0o600)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if mode is not None:
+            draft.chmod(mode)
         os.replace(draft, final)
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__context__
+        if cause is not None:  # a library tripped while it tidied up after Ctrl-C
+            raise cause from None
+        if type(error).__module__.startswith("polars"):
+            raise OSError(f"{path} could not be written, and any old file stays: {error}") from None
+        raise
     finally:
         draft.unlink(missing_ok=True)

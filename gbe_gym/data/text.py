@@ -33,14 +33,16 @@ class TextFile:
     def share(self) -> float:
         return self.raw.tell() / self.size
 
-    def line(self) -> str:
-        line = self.text.readline(LONGEST_LINE)
-        if len(line) == LONGEST_LINE:
+    def line(self, begun: int = 0) -> str:
+        """The rest of one, of which so many characters have been read."""
+        line = self.text.readline(max(LONGEST_LINE - begun, 0))
+        if begun + len(line) >= LONGEST_LINE:
             raise ValueError(f"{self.path}: a line is longer than the limit of {LONGEST_LINE:,} characters.")
         return line
 
     def block(self) -> str:
-        return self.text.read(BLOCK) + self.line()
+        most = self.text.read(BLOCK)
+        return most + self.line(len(most) - most.rfind("\n") - 1)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from gbe_gym.logs.gaps import has_gaps
 from gbe_gym.logs.names import Place
 from gbe_gym.logs.sheet import Sheet
 
-MOST_WORDS = 10_000
+MOST_WORDS, MOST_LEVELS = 10_000, 30
 GROUPS = {
     "observations": "observations",
     "next_observations": "observations",
@@ -127,4 +127,14 @@ def _holds_words(column: object) -> bool:
         return False
     distinct = [cell for cell in typed.drop_nulls().head(1000).unique() if cell.lower() not in BLANKS]
     words = sum(not _NO_WORD.fullmatch(cell) or bool(_BAND.fullmatch(cell)) for cell in distinct)
-    return words > len(distinct) / 2 and not holds_dates(typed)
+    return (words > len(distinct) / 2 or _are_labels(distinct)) and not holds_dates(typed)
+
+
+def _are_labels(distinct: list[str]) -> bool:
+    """A few levels such as 0% and 10%; or versions such as 1.1 and 1.10, which as numbers would be one."""
+    if not 1 < len(distinct) <= MOST_LEVELS:
+        return False
+    if all(re.fullmatch(r"\d+(\.\d+)? ?%", cell) for cell in distinct):
+        return True
+    are_dotted = all(re.fullmatch(r"\d+\.(0|[1-9]\d*)", cell) for cell in distinct)
+    return are_dotted and len(set(map(float, distinct))) < len(distinct)

@@ -9,7 +9,7 @@ from gbe_gym.data.remarks import Remark
 
 SUFFIXES = {
     **dict.fromkeys([".csv", ".tsv", ".txt"], "csv"),
-    **dict.fromkeys([".jsonl", ".ndjson", ".json"], "jsonl"),
+    **dict.fromkeys([".jsonl", ".ndjson", ".json", ".dsjson"], "jsonl"),
     **dict.fromkeys([".parquet", ".pq"], "parquet"),
     ".npz": "npz",
     **dict.fromkeys([".h5", ".hdf5", ".hdf"], "hdf5"),

@@ -52,6 +52,9 @@ def text_blocks(transitions: Transitions, path: PathLike, header: bool) -> Itera
         if format_of(Path(path)) == "jsonl":
             text = rows.write_ndjson()
         else:
+            rows = rows.with_columns(
+                pl.col(pl.String).str.replace(r"^('*[-=+@])", "'$1")
+            )  # no formula to a spreadsheet
             text = rows.write_csv(include_header=header and not first, separator=separator)
         yield gzip.compress(text.encode(), 6, mtime=0) if name.endswith(".gz") else text.encode()
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure, FigureBase
 from gbe_agents.inference.evidence import Replay, Rung, Week
 from gbe_agents.reports.contents import Contents
 from gbe_agents.reports.wording import BASELINE_NAMES, printable
-from gbe_gym.data.files import PathLike
+from gbe_gym.data.files import PathLike, replacing
 
 BLUE, ORANGE = "#1f6fb2", "#e07b00"
 REPLAY_HEIGHT = 3.6  # inches
@@ -29,8 +29,9 @@ class Picture(Figure):
 
 def saved(figure: Figure, path: PathLike | None) -> Figure:
     if path is not None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=110)
+        name = Path(path) if Path(path).suffix else Path(f"{path}.png")
+        with replacing(name) as file:
+            figure.savefig(file, format=name.suffix[1:], dpi=110)
     return figure
 
 

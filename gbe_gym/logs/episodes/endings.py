@@ -162,9 +162,12 @@ def _settle_extra_rows(evidence: _Evidence, found: Conventions) -> None:
 
 
 def _flag_stays_on(evidence: _Evidence, later: np.ndarray) -> bool:
-    """As in LeRobot and robomimic. In an id of one-step episodes, by contrast, the first row is flagged too."""
+    """As in LeRobot and robomimic, where success may lapse.
+
+    In an id of one-step episodes the first row is flagged too.
+    """
     firsts = evidence.ended[evidence.head["opens"]]
-    return bool(later.sum() >= FEWEST and evidence.ended[later].all() and firsts.mean() < FEW)
+    return bool(later.sum() >= FEWEST and evidence.ended[later].mean() > MOST and firsts.mean() < FEW)
 
 
 def _shows_resets(evidence: _Evidence, surprises: np.ndarray, early: bool) -> bool:

@@ -9,6 +9,7 @@ from gbe_gym.logs.sheet import Sheet
 
 Record = dict[str, Any]
 KEYS = ("_label_cost", "_label_probability", "_labelIndex")
+OTHER_KINDS = {"_outcomes": "slates", "_label_ca": "continuous actions"}
 
 
 class Decisions:
@@ -21,7 +22,11 @@ class Decisions:
     @staticmethod
     def holds(record: Record, names: Names) -> bool:
         """Whoever names the columns gets them as they are."""
-        return "_label_cost" in record and not names.own.keys() & {"rewards", "actions", "observations"}
+        return bool(record.keys() & {"_label_cost", "RewardValue", *OTHER_KINDS}) and not names.own.keys() & {
+            "rewards",
+            "actions",
+            "observations",
+        }
 
     def sheet(
         self,
@@ -33,6 +38,15 @@ class Decisions:
         note = f"{self.file}: this is DSJSON. Each line is an episode, whose reward is minus its _label_cost."
         remarks, steps = [Remark("dsjson", note)], {}
         for record, row in zip(records, rows, strict=True):
+            if kind := next((kind for key, kind in OTHER_KINDS.items() if key in record), None):
+                raise ValueError(
+                    f"{self.file}, row {row}: this is a log of {kind}. Only single choices from a list are read."
+                )
+            if "RewardValue" in record and "c" not in record:
+                remarks.append(
+                    Remark("reward alone", f"{self.file}: {{rows}} lines with only a reward are left out.", 1)
+                )
+                continue
             if record.get("_skipLearn"):
                 remarks.append(Remark("skipped", f"{self.file}: {{rows}} lines with _skipLearn are left out.", 1))
                 continue
@@ -50,7 +64,7 @@ class Decisions:
             if not (isinstance(dropped, int | float) and 0 <= dropped < 1):
                 raise ValueError(f"{self.file}, row {row}: pdrop is {dropped!r}. It must be a chance below 1.")
             steps[row] = {
-                "observation": {key: value for key, value in context.items() if not key.startswith("_")} or 0,
+                "observation": _features(context) or 0,
                 "action": record["_labelIndex"],
                 "reward": 0 - record["_label_cost"],
                 "action_prob": record["_label_probability"],
@@ -59,3 +73,14 @@ class Decisions:
                 "truncated": False,
             }
         return table(list(steps.values()), list(steps), share)._replace(remarks=tuple(remarks))
+
+
+def _features(namespace: Record) -> Record:
+    """A namespace may be a list of objects. An empty string is a gap, and so is a feature that a line leaves out."""
+    found: Record = {}
+    for key, value in namespace.items():
+        if isinstance(value, list) and all(isinstance(part, dict) for part in value):
+            value = {name: one for part in value for name, one in part.items()}
+        if (key == "_text" or not key.startswith("_")) and value not in ("", {}):
+            found[key] = _features(value) if isinstance(value, dict) else value
+    return found

@@ -34,6 +34,8 @@ def csv_sheets(path: Path, names: Names) -> Iterator[Sheet]:
                 line = row + next((i for i, one in enumerate(block.split("\n"), 1) if one.count('"') % 2), 1)
                 raise ValueError(f"{path}, row {line}: a quotation mark here or below is not matched. Mend it.")
             frame = frame.select(pl.all().str.strip_chars().replace("", None))
+            if "'" in block:  # with which a spreadsheet marks text that looks like a formula
+                frame = frame.select(pl.all().str.replace(r"^'('*[-=+@])", "$1"))
             rows, row = row + 1 + np.arange(len(frame)), row + len(frame)
             extra = frame[:, width].is_not_null()
             if extra.any():
