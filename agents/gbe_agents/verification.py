@@ -34,7 +34,8 @@ RICHER = "Add what is missing to the observations, or log behavior_probs on many
 def verified(found: dict[str, Estimate], data: Dataset, question: Question, method: Method) -> dict[str, Estimate]:
     """`data` must be repeatable."""
     verifier = _Verifier(data, question, method)
-    return {name: verifier.tested(name, estimate).judged(verifier.aligned) for name, estimate in found.items()}
+    aligned = check_alignment(verifier.head, all(one.reads_history for one in found.values()))
+    return {name: verifier.tested(name, estimate).judged(aligned) for name, estimate in found.items()}
 
 
 class _Verifier:
@@ -49,10 +50,6 @@ class _Verifier:
     @cached_property
     def state_test(self) -> HiddenStateTest:
         return HiddenStateTest(self.head)
-
-    @cached_property
-    def aligned(self) -> Verdict:
-        return check_alignment(self.head)
 
     def tested(self, name: str, estimate: Estimate) -> Estimate:
         data, question, hidden = self.data, self.question.about(name), self.state_test.found
