@@ -16,7 +16,6 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
 from gbe_agents.sb3 import OffPolicyEvalCallback
-from gbe_agents.sb3.best import is_undermined
 
 LANDER = {"learning_rate": 6.3e-4, "batch_size": 128, "target_update_interval": 250, "exploration_final_eps": 0.1}
 PROBLEMS: dict[str, tuple[Any, str, int, int, int, dict[str, Any]]] = {  # with the horizon, the steps and eval_freq
@@ -47,7 +46,7 @@ class Measuring(BaseCallback):
                 returns[:EVAL_EPISODES].mean(),
                 report.value,
                 *(report.interval or ()),
-                is_undermined(report),
+                parent.best_mean_reward == report.value,
             ]
         )
         print(
@@ -67,8 +66,8 @@ def main(problem: str, *seeds: str) -> None:
         callback = OffPolicyEvalCallback("greedy", horizon=horizon, eval_freq=freq, callback_after_eval=measuring)
         kind("MlpPolicy", name, seed=seed, device="cpu", **settings).learn(steps, callback=callback)
         training = time.perf_counter() - began - measuring.seconds - callback._seconds
-        true, measured, value, low, high, undermined = np.array(measuring.rows).T
-        ours = f"{true[np.where(undermined, -np.inf, value).argmax()]:.0f}" if not undermined.all() else "none"
+        true, measured, _, low, high, kept = np.array(measuring.rows).T
+        ours = f"{true[kept > 0][-1]:.0f}" if kept.any() else "none"
         cells = [f"{true.max():.0f}", ours, *(f"{one:.0f}" for one in (true[measured.argmax()], true[-1], true.min()))]
         cells += [f"{np.sum((low <= true) & (true <= high))} of {len(true)}", f"{np.median(high - low):.0f}"]
         print(

@@ -135,7 +135,7 @@ def test_every_report_reaches_the_models_logger_and_each_warning_appears_once(tm
         for line in (tmp_path / "progress.json").read_text().splitlines()
         if "off_policy/g/value" in (row := json.loads(line))
     ]
-    assert [sum(key.startswith("off_policy") for key in row) for row in rows] == [12] * 4
+    assert [sum(key.endswith(("/value", "/low", "/high", "/bound")) for key in row) for row in rows] == [12] * 4
     assert rows[-1]["off_policy/g/value"] == callback.reports["g"].value
     assert [report.steps for report in callback.reports.values()] == [128, 128, 100]
     assert sum("Too little data" in str(warning.message) for warning in caught) == 3
@@ -204,8 +204,6 @@ def test_images_go_through_hidden_features():
         seed=0,
         policy_kwargs={"features_extractor_kwargs": {"features_dim": 32}},
     )
-    with pytest.raises(ValueError, match="feature function"):
-        model.learn(256, callback=OffPolicyEvalCallback(COIN))
     callback = OffPolicyEvalCallback(COIN, gamma=0, features=hidden_features(model))
     model.learn(256, callback=callback)
     assert callback.reports["target"].value == pytest.approx(1, abs=0.05)

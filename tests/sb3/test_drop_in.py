@@ -1,5 +1,7 @@
 """In the place of `EvalCallback`."""
 
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import polars as pl
@@ -12,7 +14,8 @@ from stable_baselines3.common.envs import FakeImageEnv
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
-from gbe_agents.sb3 import OffPolicyEvalCallback, callback
+from gbe_agents.inference.findings import warning
+from gbe_agents.sb3 import OffPolicyEvalCallback, best, callback
 from tests.support import codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -20,7 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture
 def trusting(monkeypatch):
-    monkeypatch.setattr(callback, "is_undermined", lambda report: False)
+    for module in (callback, best):
+        monkeypatch.setattr(module, "is_undermined", lambda report: False)
 
 
 def learner(env="CartPole-v1"):
@@ -56,7 +60,8 @@ def test_the_best_model_is_saved_with_its_statistics_and_training_is_untouched(t
 def test_sb3s_own_callbacks_stop_training_unless_a_warning_undermines_the_estimate(
     stopper, undermined, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(callback, "is_undermined", lambda report: undermined)
+    for module in (callback, best):
+        monkeypatch.setattr(module, "is_undermined", lambda report: undermined)
     ours = OffPolicyEvalCallback("greedy", eval_freq=100, best_model_save_path=tmp_path, **stopper())
     assert (learner().learn(800, callback=ours).num_timesteps == 800) == undermined
     assert (tmp_path / "best_model.zip").exists() != undermined
@@ -94,3 +99,16 @@ def test_images_are_read_by_the_models_own_encoder():
     ).learn(300, callback=ours)
     report = ours.reports["target"]
     assert "own_encoder" in codes(report, "note") and report.value == pytest.approx(1.8, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("code", "so_far", "wins"),
+    [
+        ("outside_data", 5, True),
+        ("outside_data", 9, False),
+        ("outside_data", -np.inf, False),
+        ("hidden_state", 5, False),
+    ],
+)
+def test_a_widened_estimate_wins_only_by_its_whole_interval(code, so_far, wins):
+    assert best.beats(SimpleNamespace(value=10, interval=(8, 12), findings=[warning(code, "", "")]), so_far) == wins

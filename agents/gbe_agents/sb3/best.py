@@ -12,10 +12,19 @@ from gbe_gym.data.files import PathLike, replacing
 
 # A policy that has learned its task has few episodes in the window, and seldom fails. Neither counts against it.
 HARMLESS = frozenset({"few_episodes", "few_terminations"})
+WIDENING = frozenset({"outside_data", "wide_interval"})  # the interval already allows for these
 
 
 def is_undermined(report: Report) -> bool:
     return any(one.severity == "warning" and one.code not in HARMLESS for one in report.findings)
+
+
+def beats(report: Report, best: float) -> bool:
+    """A warning that only widens the interval cannot undermine a lead that the whole interval has."""
+    if not is_undermined(report):
+        return report.value > best
+    is_allowed_for = all(one.code in HARMLESS | WIDENING for one in report.findings if one.severity == "warning")
+    return is_allowed_for and report.interval is not None and report.interval[0] > best > -np.inf
 
 
 def save_best(model: BaseAlgorithm, folder: PathLike) -> None:
