@@ -165,4 +165,4 @@ def test_the_model_reads_history_under_a_delay_and_not_without_one():
         truth += state
     assert report.value == pytest.approx(truth, rel=0.05)
     assert "history_added" in codes(report, "note") and "not needed" in repr(model())
-    assert "out_of_step" in codes(report)
+    assert "out_of_step" in codes(report, "note")
