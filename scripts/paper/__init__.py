@@ -8,6 +8,7 @@ EXPERIMENTS = (
     "car_first",
     "car_second",
     "car_third",
+    "car_seeds",
     "gradient_steps",
     "auto_bound",
 )

@@ -28,10 +28,7 @@ def run(study: common.Study) -> None:
         "car_first_composite": [["C:(125, 0)"], ["C:(125, 25)"], ["C:(300, 50)"]],
     }.items():
         chosen = [{label: SCHEMES[label] for label in ["Retrace", *group]} for group in groups]
-        curves = common.error_curves(study, chosen, 600_000, name)
-        retrace = curves.pop("Retrace")
-        for label, curve in curves.items():
-            study.record(f"{label} stays ahead of Retrace from step", common.overtakes(curve, retrace))
+        common.error_curves(study, chosen, 600_000, name)
 
 
 if __name__ == "__main__":

@@ -108,20 +108,25 @@ def final_errors(study: Study, schemes: dict[str, tuple[Any, ...]], name: str) -
     study.save(figure, name)
 
 
+def error_curve(data: Transitions, rule: Any, method: Any = None) -> np.ndarray:
+    """After each `EVERY` effective steps."""
+    stops, agent = (
+        np.flatnonzero(data.actions != JUMP)[EVERY - 1 :: EVERY] + 1,
+        GBEAgent(CAR, trace=rule, method=method),
+    )
+    parts = (data[first:stop] for first, stop in zip([0, *stops], stops, strict=False))
+    return np.array([car_error(agent.update(part).value(car_grid()[0])) for part in parts])
+
+
 def error_curves(study: Study, groups: list[dict[str, tuple[Any, ...]]], effective: int, name: str) -> dict[str, Any]:
     """One panel for each group of schemes, with their errors along one run."""
     data = car_data(study.steps(effective), seed=0)
-    stops = np.flatnonzero(data.actions != JUMP)[EVERY - 1 :: EVERY] + 1
-    curves = {}
     schemes = {label: scheme for group in groups for label, scheme in group.items()}
-    for label, (rule, *method) in track(schemes.items(), name, transient=True):
-        agent = GBEAgent(CAR, trace=rule, method=next(iter(method), None))
-        parts = (data[first:stop] for first, stop in zip([0, *stops], stops, strict=False))
-        curves[label] = np.array([car_error(agent.update(part).value(car_grid()[0])) for part in parts])
+    curves = {label: error_curve(data, *scheme) for label, scheme in track(schemes.items(), name, transient=True)}
     figure, axes_list = panels(1, len(groups), sharey=True)
     for axes, group in zip(axes_list, groups, strict=True):
         for label in group:
-            axes.plot(EVERY * np.arange(1, len(stops) + 1) / 1000, curves[label], linewidth=1, label=label)
+            axes.plot(EVERY * np.arange(1, len(curves[label]) + 1) / 1000, curves[label], linewidth=1, label=label)
         axes.set(xlabel="thousands of effective steps", ylim=(12, 32))
         axes.legend(fontsize=8)
     axes_list[0].set_ylabel("approximation error")
