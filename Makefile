@@ -12,15 +12,15 @@ paper: .venv/core
 	$(BIN)/python -m scripts.paper
 
 docs: .venv/docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict
 
 examples: .venv/dev
 	$(BIN)/pip install --quiet --no-deps --target .venv/d3rlpy $(D3RLPY)
 	PYTHONPATH=$(CURDIR)/.venv/d3rlpy $(BIN)/python -m scripts.manual
 
 accuracy: .venv/dev
-	$(BIN)/pip install --quiet icu-sepsis "gymnasium[mujoco]"
-	for name in "accuracy 2000" "tables 2000" "coverage 1000" hidden_state control sb3_accuracy "sb3_returns 10 3"; do $(BIN)/python -m scripts.$$name || exit; done
+	$(BIN)/pip install --quiet icu-sepsis doubleml "gymnasium[mujoco,box2d]"
+	for name in "accuracy 2000" "tables 2000" "customers 1000" "plants 1000" "coverage 1000" hidden_state control sb3_accuracy "sb3_returns 10 3" "best_model cartpole" "best_model lander" "best_model pendulum"; do $(BIN)/python -m scripts.$$name || exit; done
 
 benchmark: .venv/dev
 	for name in methods convergence answers files networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
