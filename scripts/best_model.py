@@ -16,6 +16,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 
 from gbe_agents.sb3 import OffPolicyEvalCallback
+from gbe_agents.sb3.best import merit
 
 LANDER = {"learning_rate": 6.3e-4, "batch_size": 128, "target_update_interval": 250, "exploration_final_eps": 0.1}
 PROBLEMS: dict[str, tuple[Any, str, int, int, int, dict[str, Any]]] = {  # with the horizon, the steps and eval_freq
@@ -46,7 +47,7 @@ class Measuring(BaseCallback):
                 returns[:EVAL_EPISODES].mean(),
                 report.value,
                 *(report.interval or ()),
-                parent.best_mean_reward == report.value,
+                parent.best_mean_reward == merit(report) > -np.inf,
             ]
         )
         print(

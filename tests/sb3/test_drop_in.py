@@ -62,6 +62,7 @@ def test_sb3s_own_callbacks_stop_training_unless_a_warning_undermines_the_estima
 ):
     for module in (callback, best):
         monkeypatch.setattr(module, "is_undermined", lambda report: undermined)
+    monkeypatch.setattr(best, "WIDENING", frozenset())
     ours = OffPolicyEvalCallback("greedy", eval_freq=100, best_model_save_path=tmp_path, **stopper())
     assert (learner().learn(800, callback=ours).num_timesteps == 800) == undermined
     assert (tmp_path / "best_model.zip").exists() != undermined
@@ -101,14 +102,6 @@ def test_images_are_read_by_the_models_own_encoder():
     assert "own_encoder" in codes(report, "note") and report.value == pytest.approx(1.8, abs=0.2)
 
 
-@pytest.mark.parametrize(
-    ("code", "so_far", "wins"),
-    [
-        ("outside_data", 5, True),
-        ("outside_data", 9, False),
-        ("outside_data", -np.inf, False),
-        ("hidden_state", 5, False),
-    ],
-)
-def test_a_widened_estimate_wins_only_by_its_whole_interval(code, so_far, wins):
-    assert best.beats(SimpleNamespace(value=10, interval=(8, 12), findings=[warning(code, "", "")]), so_far) == wins
+@pytest.mark.parametrize(("code", "merit"), [("few_episodes", 10), ("outside_data", 8), ("hidden_state", -np.inf)])
+def test_a_widened_estimate_counts_by_its_low_end(code, merit):
+    assert best.merit(SimpleNamespace(value=10, interval=(8, 12), findings=[warning(code, "", "")])) == merit

@@ -19,12 +19,12 @@ def is_undermined(report: Report) -> bool:
     return any(one.severity == "warning" and one.code not in HARMLESS for one in report.findings)
 
 
-def beats(report: Report, best: float) -> bool:
-    """A warning that only widens the interval cannot undermine a lead that the whole interval has."""
+def merit(report: Report) -> float:
+    """What an estimate counts for. A warning that only widens the interval cannot undermine its low end."""
     if not is_undermined(report):
-        return report.value > best
+        return report.value
     is_allowed_for = all(one.code in HARMLESS | WIDENING for one in report.findings if one.severity == "warning")
-    return is_allowed_for and report.interval is not None and report.interval[0] > best > -np.inf
+    return report.interval[0] if is_allowed_for and report.interval is not None else -np.inf
 
 
 def save_best(model: BaseAlgorithm, folder: PathLike) -> None:

@@ -21,7 +21,7 @@ from gbe_agents.core.question import Question
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.reports.report import Report
 from gbe_agents.reports.wording import with_interval
-from gbe_agents.sb3.best import beats, is_undermined, save_best, save_history
+from gbe_agents.sb3.best import is_undermined, merit, save_best, save_history
 from gbe_agents.sb3.evaluators import Streamed, Windowed
 from gbe_agents.sb3.images import as_raw
 from gbe_agents.sb3.recording import EVERY_STEP, Recording
@@ -280,8 +280,8 @@ class OffPolicyEvalCallback(EventCallback):
         if self.log_path is not None:
             with self._guarded("", "The history was not saved"):
                 save_history(self._history, self.log_path)
-        if beats(report, self.best_mean_reward):
-            self.best_mean_reward = report.value
+        if merit(report) > self.best_mean_reward:
+            self.best_mean_reward = merit(report)
             if self.verbose:
                 print("New best mean reward!")
             if self.best_model_save_path is not None:
