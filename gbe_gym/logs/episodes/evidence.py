@@ -57,13 +57,13 @@ class Trajectory:
         if self.codes is None:
             inputs, outputs = self._inputs(before, with_actions), self.states[after]
             varying = outputs.std(axis=0) > 0
-            if np.ptp(after - before) == 0:  # a clock, such as the hour, comes round again whatever the rows' order
-                varying &= (outputs != self.states[before]).any(axis=0)
             if len(before) < 3 * inputs.shape[1] or not varying.any():
                 return 0.0
             left = (outputs - inputs @ regression.ridge(inputs, outputs, PENALTY)).var(axis=0)[varying] / outputs.var(
                 axis=0
             )[varying]
+            if np.ptp(after - before) == 0:  # a clock, such as the hour, comes round again whatever the rows' order
+                left[(outputs == self.states[before]).all(axis=0)[varying]] = 1
             return float(-0.5 * np.log(left + 1e-4).mean() - 2 * inputs.shape[1] / len(before))
         keys, following = self._keys(before, with_actions), self.codes[after]
         same, both = _coinciding(keys), _coinciding(keys * len(self.codes) + following)
