@@ -52,9 +52,8 @@ def _errors(estimates: Sequence[Estimate]) -> np.ndarray:
             if (way, len(part)) not in multipliers:
                 multipliers[way, len(part)] = rng.standard_normal((DRAWS, len(part)))
             errors[:, place] += multipliers[way, len(part)] @ part
-        errors[:, place] += (
-            np.linalg.norm([one.own for one in estimate.allowances.values()]) / Z * rng.normal(size=DRAWS)
-        )
+        own = np.linalg.norm([one.own for one in estimate.allowances.values()])
+        errors[:, place] += (own if np.isfinite(own) else np.nan) / Z * rng.normal(size=DRAWS)
     return errors
 
 
