@@ -1,4 +1,4 @@
-"""The main job: rank policies from a log; then the paper's Mountain Car under four trace rules."""
+"""The main job: the paper's Mountain Car under four trace rules, a ranking from a log, and a decision from a table."""
 
 import sys
 from dataclasses import replace
@@ -14,6 +14,7 @@ from rich.table import Table
 from gbe_agents import Bounded, Constant, GBEAgent, Retrace, TensorBoardCallback, rank
 from gbe_gym import collect, logs
 from scripts.stock import exact_return, softened_optimum
+from scripts.worlds import Members
 
 LAKE, LOG_STEPS, HORIZON = "FrozenLake-v1", 100_000, 100
 CAR, CAR_STEPS = "GBEMountainCar-v0", 666_667
@@ -64,12 +65,24 @@ def compare_rules(folder: Path, steps: int) -> None:
     print("error: the weighted error of the whole value function. estimate: its mean over the episode starts.\n")
 
 
+def decide_from_a_table(folder: Path) -> None:
+    world = Members(4000)
+    world.log(seed=0).write_csv(folder / "members.csv")
+    asked: dict[str, Any] = {"outcomes": ["left", "cost"], "by": "plan", "quantiles": [0.1]}
+    ranking = rank(folder / "members.csv", world.candidates, **world.question, **asked)
+    ranking.to_html(folder / "decision.html")
+    print(
+        f"Whom should a gym phone? From {folder / 'members.csv'}, with words, gaps and no probabilities:\n{ranking}\n"
+    )
+
+
 def main(folder: Path = Path("out"), scale: float = 1.0) -> None:
     rank_from_a_log(folder, int(LOG_STEPS * scale))
     compare_rules(folder, int(CAR_STEPS * scale))
+    decide_from_a_table(folder)
     print(f"The pictures are {folder / 'ranking.png'} and {folder / 'mountain_car.png'}.")
     print(f"For the learning curves, run: {Path(sys.executable).with_name('tensorboard')} --logdir {folder / 'runs'}")
-    print(f"Open the ranking in a browser: {(folder / 'ranking.html').resolve()}")
+    print(f"Open the decision in a browser: {(folder / 'decision.html').resolve()}")
 
 
 if __name__ == "__main__":

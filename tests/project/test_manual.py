@@ -26,7 +26,7 @@ def test_a_stale_output_is_noticed():
 def test_no_example_is_skipped_in_silence(page):
     """`console` blocks install or start something, and `text` blocks are formulas."""
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-    assert {language for language, _ in blocks} <= {"python", "sh", "output", "console", "text"}
+    assert {language for language, _ in blocks} <= {"python", "sh", "output", "console", "text", "diff"}
     commands = [line for language, code in blocks if language == "console" for line in code.splitlines()]
     assert all(line.startswith(("pip ", "make ", "tensorboard ")) for line in commands)
 

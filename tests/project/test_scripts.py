@@ -21,7 +21,7 @@ def test_the_demos_estimates_hold_the_exact_returns_and_it_ends_with_its_page(tm
     assert ((low <= exact) & (exact <= high)).all()
     errors = dict(re.findall(r"(bound 125|lambda 0)[^\w.]+([\d.]+)", printed))
     assert float(errors["bound 125"]) < float(errors["lambda 0"])
-    assert "<table>" in Path(printed.rpartition("browser: ")[2].strip()).read_text(encoding="utf-8")
+    assert "Switch to" in Path(printed.rpartition("browser: ")[2].strip()).read_text(encoding="utf-8")
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("ranking.png", "mountain_car.png"))
     assert len(list(tmp_path.glob("runs/*/events.out.*"))) == 4
 
