@@ -20,7 +20,7 @@ examples: .venv/dev
 
 accuracy: .venv/dev
 	$(BIN)/pip install --quiet icu-sepsis doubleml "gymnasium[mujoco,box2d]"
-	for name in "accuracy 2000" "tables 2000" "customers 1000" "plants 1000" "coverage 1000" hidden_state control sb3_accuracy "sb3_returns 10 3" "best_model cartpole" "best_model lander" "best_model pendulum"; do $(BIN)/python -m scripts.$$name || exit; done
+	for name in "accuracy 2000" "tables 2000" "customers 1000" "plants 1000" "coverage 1000 100" hidden_state control sb3_accuracy "sb3_returns 10 3" "best_model cartpole" "best_model lander" "best_model pendulum"; do $(BIN)/python -m scripts.$$name || exit; done
 
 benchmark: .venv/dev
 	for name in methods convergence answers files networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done

@@ -22,7 +22,7 @@ class Reason(StrEnum):
     HIGHER_BOUNDS = "higher bounds"  # derived: how far higher trace bounds move the value, with the noise in that
     DESIGN = "clusters and weights"  # derived: what they add to the noise of the logged returns
     STEPS = "steps"  # derived: a quantile moves in steps, from one return or point of a grid to the next
-    LADDER = "ladder"  # how far the trace bounds move a linear value function, which exact features would not
+    LADDER = "trace bounds"  # how far the trace bounds move a linear value function, which exact features would not
     MISFIT = "misfit"  # of features, as a test against the log shows it
     MEMBERS = "members"  # the spread of an ensemble's fits
     NOT_SETTLED = "not settled"  # how far a fit's value was still moving
@@ -45,8 +45,10 @@ SHRINK_WITH_DATA = frozenset(
 # study.
 LADDER_MISFIT = 0.75
 # What a table's features miss of the behavior's value is taken off. So many times as much may remain for a candidate.
+# The lifts' intervals then hold in 88% to 98% of the logs of ten worlds.
 TABLE_MISFIT = 1.5
-# Of a lift: what all members of a plant's model get wrong, and what features miss of an average.
+# Of a lift: what all members of a plant's model get wrong, with which 87% to 100% of the intervals hold on three
+# plants; and what features miss of an average, which is a cautious guess that has not been measured.
 PLANT_MISFIT, AVERAGE_MISFIT = 0.05, 0.2
 # A gradient method's stages are too few and too alike for a standard error, so their own deviation is taken so often.
 # Its intervals then hold in 93% to 100% of settled runs.
