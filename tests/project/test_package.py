@@ -65,7 +65,7 @@ def test_the_wheel_runs_the_readmes_examples_without_the_extras(tmp_path):
     done = python(example + where, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
     assert done.stdout.count(str(tmp_path / "site")) == 2, done.stderr
     assert manual.agrees(agent.shown + ranking.shown, done.stdout.rpartition("\n" + str(tmp_path))[0].rstrip() + "\n")
-    assert (tmp_path / "ranking.html").exists()
+    assert (tmp_path / "decision.html").exists()
 
 
 @pytest.mark.parametrize(
