@@ -139,7 +139,8 @@ def _chosen(data: Dataset, question: Question, tested: bool) -> dict[str, Estima
     methods: list[Method] = [FIRST, *TAKING_OVER]
     if is_plant(data, question):
         can_count = has_cells(data.first_rows()) and not exogenous_places(data.first.source)
-        methods = [FIRST, TAKING_OVER[0]][:: 1 if can_count or not find_spec("torch") else -1]
+        model = TAKING_OVER[0]
+        methods = [FIRST, model] if can_count or not find_spec("torch") else [model, FIRST]
     elif is_table_like(data, question):
         methods.insert(0, TABLE)
     elif is_one_step(data, question):

@@ -76,12 +76,9 @@ def with_formula(data: Dataset, question: Question, function: RewardFunction | N
     whole = data.whole()
     formula = Formula(function, whole[:256])
     rewards, remarks = formula(whole.observations, whole.actions, whole.next_observations), whole.source.remarks
-    rewards = (
-        np.where(are_broken_off(whole) & (whole.missing_rewards is None), whole.rewards, rewards)
-        if _agree(whole, rewards)
-        else rewards
-    )
-    if not _agree(whole, rewards):
+    if _agree(whole, rewards):
+        rewards = np.where(are_broken_off(whole) & (whole.missing_rewards is None), whole.rewards, rewards)
+    else:
         text = (
             f"reward_function pays {rewards.mean():.4g} for a logged step, where the log has "
             f"{whole.rewards.mean():.4g}. It replaces the logged rewards."

@@ -16,14 +16,14 @@ from gbe_agents.decisions.confounding import benchmarks_of, sensitivity_of
 from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.distributions import Risk, risk_of_sample
 from gbe_agents.inference.estimate import Details, Estimate
-from gbe_agents.inference.groups import by_group, centred
+from gbe_agents.inference.groups import by_group, centred, effective_rows
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.inference.sensitivity import Sensitivity
 from gbe_agents.linear.behavior import behavior_value
 from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.missing import known_part, with_outcome
-from gbe_agents.linear.learned.one_step import weighted
-from gbe_agents.linear.learned.reading import Reading, effective_rows, given_starts, read, reading_of
+from gbe_agents.linear.learned.one_step import ratio_shares, weighted
+from gbe_agents.linear.learned.reading import Reading, given_starts, read, reading_of
 from gbe_agents.traces.returns import sums_ahead
 from gbe_gym.data.transitions import Transitions, with_columns
 
@@ -34,8 +34,8 @@ class Breakdown:
     """A candidate's figure is the behavior's logged one, plus the gap between the two under the fit."""
 
     def __init__(self, fit: Fit, question: Question) -> None:
-        self.fit, self.question, self.rows = fit, question, Dataset(fit.data)
-        self.firsts, self.groups = np.flatnonzero(fit.starts), self.rows.grouping.groups(fit.data, fit.positions)
+        self.fit, self.question = fit, question
+        self.firsts, self.groups = np.flatnonzero(fit.starts), fit.grouping.groups(fit.data, fit.positions)
 
     def sensitivity(self, name: str, lift: float) -> Sensitivity:
         return sensitivity_of(lift, self.fit, self._reading(name), self._reading(None), self._benchmarks)
@@ -57,7 +57,7 @@ class Breakdown:
     def candidate(self, name: str, estimate: Estimate) -> Details:
         reading, own = self._reading(name), self.behavior
         is_weighted = "direct" in estimate.baselines
-        ratios = self._ratios(name) if is_weighted else None
+        ratios = ratio_shares(completed(self.fit.data, self.question.about(name))) if is_weighted else None
         parts = self._parts(name, estimate, ratios)
         outcomes = self._weighted_outcomes(name) if is_weighted else self._fitted_outcomes(name, estimate)
         weights = reading.weights if ratios is None else ratios
@@ -78,11 +78,6 @@ class Breakdown:
         found = behavior_value(data, self.question)
         assert found is not None
         return found
-
-    def _ratios(self, name: str) -> np.ndarray:
-        own = completed(self.fit.data, self.question.about(name))
-        shares = self.fit.weights * own.target_probs / own.behavior_probs
-        return np.asarray(shares / (shares.sum() or 1))
 
     @cached_property
     def _outcomes(self) -> dict[str, Transitions]:

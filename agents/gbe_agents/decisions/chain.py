@@ -16,11 +16,10 @@ from scipy.cluster.vq import vq
 
 from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.distributions import Distribution, Risk
-from gbe_agents.inference.groups import Grouping
+from gbe_agents.inference.groups import effective_rows
 from gbe_agents.linear.learned.bellman import ActionValues
 from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.missing import known_part
-from gbe_agents.linear.learned.reading import effective_rows
 
 POINTS = 2048  # of the grid of returns
 MOST_CELLS, ROWS_PER_CELL, SAMPLE, ROUNDS = 20, 30, 3000, 12
@@ -94,7 +93,7 @@ class Chain:
 
     def _noise(self, functions: np.ndarray) -> np.ndarray:
         """A row contributes its weight, times how far its own step moves the mean of each function."""
-        fit, count = self.fit, len(self.fit.data)
+        fit = self.fit
         spectra = fft.rfft(np.roll(functions.T, self.lowest, axis=1)).astype(np.complex64)
         means = fft.irfft(spectra[:, None] * self.ahead[0][:-1].conj(), POINTS)[..., 0]
         terms = self.starts * (means - (means @ self.first)[:, None])[:, self.steps[0].cells]
@@ -108,8 +107,7 @@ class Chain:
                 moved = fft.irfft(around * spectrum, POINTS)[step.cells, step.nexts, points]
                 own += step.weights * (moved - np.bincount(step.cells, step.weights * moved)[step.cells])
             behind = np.einsum("cw,cdw->dw", behind, self._transforms(step, len(after)))[:-1]
-        grouping = Grouping(count, int(np.count_nonzero(fit.positions.steps == 0)))
-        return np.column_stack([fit.by_group(own, grouping) for own in terms])
+        return np.column_stack([fit.by_group(own, fit.grouping) for own in terms])
 
 
 def _steps(fit: Fit, values: ActionValues, starts: np.ndarray, ratios: np.ndarray | None) -> Iterator[Step]:

@@ -94,6 +94,10 @@ def hashed(keys: np.ndarray) -> np.ndarray:
     return np.repeat((scrambled(keys[runs]) % np.uint64(COUNT)).astype(np.int64), np.diff(runs, append=len(keys)))
 
 
+def effective_rows(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights or 1))
+
+
 def by_group(groups: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return np.bincount(groups, terms, COUNT)
 

@@ -20,14 +20,12 @@ from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import Verdict
 from gbe_agents.inference.findings import warning
-from gbe_agents.inference.groups import by_group, centred, positions_of
+from gbe_agents.inference.groups import by_group, centred, effective_rows, positions_of
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.judging import overlap
 from gbe_agents.linear.learned.limits import has_cells
-from gbe_agents.linear.learned.logger import logger_of
 from gbe_agents.linear.learned.matrices import Matrix
-from gbe_agents.linear.learned.reading import effective_rows
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, weights_of, with_columns
 from gbe_gym.policies.base import Policy
@@ -122,7 +120,7 @@ def _on_state_values(data: Transitions, question: Question) -> Fit:
 def _unsupported(fit: Fit, policy: Policy, weights: np.ndarray) -> float:
     """The share of the policy's steady decisions that the behavior all but never makes."""
     arrivals = np.append(0, (np.maximum(weights, 0) * fit.goes_on)[:-1])
-    return float(arrivals @ logger_of(fit.data, fit.sample, fit.seed).unsupported(policy) / (arrivals.sum() or 1))
+    return float(arrivals @ fit.logger.unsupported(policy) / (arrivals.sum() or 1))
 
 
 def _solved(fit: Fit, policy: Matrix) -> tuple[float, np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from gbe_agents.inference.groups import Grouping, by_group, centred, positions_o
 from gbe_agents.linear.learned.bellman import ActionValues, Equations
 from gbe_agents.linear.learned.features import CellFeatures, Features, LearnedFeatures, Sample
 from gbe_agents.linear.learned.limits import has_cells
+from gbe_agents.linear.learned.logger import Logger, logger_of
 from gbe_agents.linear.learned.matrices import Matrix
 from gbe_agents.traces.returns import sums_ahead
 from gbe_gym.data import batches
@@ -45,6 +46,7 @@ class Fit:
         self.broken = are_broken_off(data)
         firsts = self.positions.steps == 0
         self.starts = self.weights * (firsts if question.is_about_episode_starts and firsts.any() else 1)
+        self.grouping = Grouping(len(data), int(np.count_nonzero(firsts)))
         self.readings: dict[str | None, Any] = {}  # by target, or None for the behavior
         targets = None if cells else self._targets(data.rewards[:, None] if outcomes is None else outcomes)
         self.features: Features = (
@@ -64,6 +66,10 @@ class Fit:
         # Where a cell's rows had different probabilities, their inverses undo whatever else the behavior looked at.
         inverses = 1 / data.behavior_probs if cells and data.behavior_probs is not None else 1.0
         self.equations = Equations(logged, self.weights * inverses, self.discounts, following, self.broken)
+
+    @cached_property
+    def logger(self) -> Logger:
+        return logger_of(self.data, self.sample, self.seed)
 
     @cached_property
     def sample(self) -> Sample:

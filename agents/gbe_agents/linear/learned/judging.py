@@ -17,16 +17,15 @@ from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import COVERAGE, FITS, Check, Verdict
 from gbe_agents.inference.findings import Finding, note
-from gbe_agents.inference.groups import positions_of
+from gbe_agents.inference.groups import effective_rows, positions_of
 from gbe_agents.inference.ledger import Ledger
 from gbe_agents.linear.behavior import behavior_value
 from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.limits import beyond_the_limits
-from gbe_agents.linear.learned.logger import Logger, logger_of
-from gbe_agents.linear.learned.one_step import first_steps, weighted
-from gbe_agents.linear.learned.reading import ConstantCritic, effective_rows, reading_of
+from gbe_agents.linear.learned.one_step import first_steps, ratio_shares, weighted
+from gbe_agents.linear.learned.reading import ConstantCritic, reading_of
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import weights_of, with_columns
+from gbe_gym.data.transitions import with_columns
 
 MOST_UNSUPPORTED = 0.05  # of the target's decisions
 FEWEST_EFFECTIVE_ROWS = 20
@@ -96,8 +95,7 @@ class Judge:
     def _by_weights(self, name: str) -> tuple[Estimate, Ledger, np.ndarray]:
         """Of one step, where only the ratios are known, or the table is too large for features."""
         own, positions = completed(self.data, self.question.about(name)), positions_of(self.data)
-        shares = weights_of(own) * own.target_probs / own.behavior_probs
-        shares = shares / (shares.sum() or 1)
+        shares = ratio_shares(own)
         value, none = float(shares @ own.rewards), np.zeros(len(own))
         ledger = Ledger(self.rows.grouping).add(own, positions, shares * (own.rewards - value), shares, none, none)
         return Estimate(value=value, critic=ConstantCritic(value)), ledger, shares
@@ -135,12 +133,8 @@ class Judge:
     @cached_property
     def _estimated(self) -> Dataset | None:
         """The log with estimated probabilities, if its actions are discrete."""
-        probs = self.logger.probabilities()
+        probs = self.fit.logger.probabilities()
         return None if probs is None else Dataset(with_columns(self.data, behavior_probs=probs))
-
-    @cached_property
-    def logger(self) -> Logger:
-        return logger_of(self.data, self.fit.sample, self.fit.seed)
 
     @cached_property
     def _about_the_data(self) -> list[Finding]:
@@ -170,7 +164,7 @@ class Judge:
         else:
             arrivals = np.append(0, (weights * self.fit.discounts * self.fit.goes_on)[:-1])
             visits = self.fit.starts / self.fit.starts.sum() + arrivals
-            share = float(np.clip(visits @ self.logger.unsupported(policy) / visits.sum(), 0, 1))
+            share = float(np.clip(visits @ self.fit.logger.unsupported(policy) / visits.sum(), 0, 1))
             believable = self.tally.statistics.limits.believable(estimate.value, estimate.value, horizon)
             estimate = estimate.allowing(allowances.for_unseen(share, estimate.value, believable))
         return estimate.judged(overlap(share, effective_rows(weights)))

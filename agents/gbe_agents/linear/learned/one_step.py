@@ -11,7 +11,7 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import Allowances, for_rare_outcomes
 from gbe_agents.inference.estimate import Estimate
-from gbe_agents.inference.groups import FEWEST_EPISODES, positions_of, with_positions
+from gbe_agents.inference.groups import FEWEST_EPISODES, effective_rows, positions_of
 from gbe_agents.inference.intervals import GROUPS
 from gbe_gym.data.transitions import Transitions, select, weights_of, with_columns
 
@@ -30,7 +30,7 @@ def first_steps(data: Dataset, question: Question) -> Transitions:
     whole = data.whole()
     if not looks_one_step_ahead(question):
         return whole
-    ((_, positions),) = with_positions([whole])
+    positions = positions_of(whole)
     rows = np.flatnonzero(positions.steps == 0) if question.is_about_episode_starts else positions.rows
     ones = np.ones(len(whole), bool)
     if whole.clusters is None and not question.is_about_episode_starts:
@@ -38,10 +38,15 @@ def first_steps(data: Dataset, question: Question) -> Transitions:
     return select(with_columns(whole, terminated=ones, truncated=~ones, episode_starts=ones), rows)
 
 
+def ratio_shares(rows: Transitions) -> np.ndarray:
+    """Of completed rows: their self-normalized importance weights."""
+    shares = weights_of(rows) * rows.target_probs / rows.behavior_probs
+    return np.asarray(shares / (shares.sum() or 1))
+
+
 def _for_heavy_rows(rows: Transitions, blend: Estimate, fitted: Estimate) -> Allowances:
     assert fitted.critic is not None
-    shares = weights_of(rows) * rows.target_probs / rows.behavior_probs
-    effective = float(shares.sum() ** 2 / (shares @ shares or 1))
+    effective = effective_rows(ratio_shares(rows))
     errors = rows.rewards - fitted.critic(rows, positions_of(rows))[1]
     return for_rare_outcomes(float(np.mean(errors**2)) / max(effective, 1), blend.contributions[GROUPS], effective)
 

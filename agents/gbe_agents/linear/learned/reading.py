@@ -9,7 +9,7 @@ from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import for_rare_outcomes
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import CriticValues
-from gbe_agents.inference.groups import Grouping, Positions
+from gbe_agents.inference.groups import Positions, effective_rows
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.inference.ledger import Ledger
 from gbe_agents.linear.learned.bellman import ActionValues
@@ -27,10 +27,6 @@ class Reading(NamedTuple):
     weights: np.ndarray
     terms: np.ndarray
     at_rows: np.ndarray
-
-
-def effective_rows(weights: np.ndarray) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
 class RowCritic:
@@ -82,9 +78,8 @@ def read(fit: Fit, values: ActionValues, given: Matrix | None = None) -> list[Re
         features = given.sums(np.full((given.rows, 1), 1 / given.rows))
     sway, found = values.sway({None: features}), []
     weights, at_rows = sway.weights[:, 0], values.policy.times(theta)[:count].astype(np.float64)
-    grouping = Grouping(count, int(np.count_nonzero(fit.positions.steps == 0)))
     for outcome, (terms, own) in enumerate(zip(sway.terms.T, at_rows.T, strict=True)):
-        ledger = Ledger(grouping).add(fit.data, fit.positions, terms, weights, starts, own)
+        ledger = Ledger(fit.grouping).add(fit.data, fit.positions, terms, weights, starts, own)
         estimate = Estimate(
             value=float(features[:, 0] @ theta[:, outcome]),
             contributions=ledger.contributions(),
