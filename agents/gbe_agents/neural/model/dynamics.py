@@ -9,12 +9,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from gbe_agents.neural.model.inputs import STILL, LoggedSteps
-from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, train
+from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, train
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.session import Session, Stream, as_tensor
 
 LOG_FLOOR = -7.0  # of a predicted deviation, in deviations of the change
-BOOTSTRAP_ROWS = 25_000  # with more, the fit's own error outweighs the data's noise, and even weights fit better
 MARGIN = 1.0  # of the logged range, by which a rollout may leave it: better policies go where the logger never went
 FEWEST_ARRIVALS = 3  # at the very edge of that range, for the edge to count as the system's own limit
 
@@ -61,8 +60,8 @@ class Dynamics:
     def train(self, steps: LoggedSteps, updates: int, batch: int, session: Session, shown: Tensor | None = None) -> Fit:
         """`shown` is, for each member, a mask on the controls that it may read."""
         training, held_out = _usable_rows(steps)
-        evenness = max(len(steps.log) / BOOTSTRAP_ROWS, 1) if shown is None else 100.0
-        resampler = Resampler(training, self.network.members, session.rng(Stream.DYNAMICS_ROWS), evenness)
+        shape = evenness(len(steps.log)) if shown is None else 100.0
+        resampler = Resampler(training, self.network.members, session.rng(Stream.DYNAMICS_ROWS), shape)
         held = session.tensor(held_out[:: len(held_out) // SCORED_ROWS + 1]).expand(self.network.members, -1)
 
         def loss() -> Tensor:

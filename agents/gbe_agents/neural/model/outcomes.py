@@ -11,14 +11,17 @@ from torch.nn import functional
 from gbe_agents.neural.encoding import deviation
 from gbe_agents.neural.log import STRETCH
 from gbe_agents.neural.model.inputs import LoggedSteps
-from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, in_chunks, train
+from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, in_chunks, train
 from gbe_agents.neural.model.walls import find_walls
-from gbe_agents.neural.networks import Ensemble
+from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.session import Session, Stream
 
 ENDINGS_IN_BATCH = 16  # endings are rare, so they are drawn more often than they occur
 MOST_CALIBRATION_ROWS = 30_000
 POTENTIAL = 10.0  # a potential is many steps' worth of reward
+# A fit that smooths over the rewards' curvature is biased for a policy with less noise than the logger. On Reacher that
+# bias is 2% of the values with perceptrons at the dynamics' rate, and under 0.1% with gated networks at this one.
+REWARD_RATE = 0.015
 ENDING_FLOOR = 0.01  # a few misjudged endings among the held-out rows should not stop the fit
 
 
@@ -61,7 +64,7 @@ class Outcomes:
         self.inputs, self.sees_last = inputs, steps.log.shows_last_observations
         before, hidden = inputs.state_width + inputs.width, [width // 2, width // 2]
         whole = before + inputs.state_width + inputs.smooth
-        self.reward = Ensemble(members, [whole, *hidden, 1], generator, session.device)
+        self.reward: Ensemble = GatedEnsemble(members, whole, max(width // 2, 2), 1, generator, session.device)
         self.potential = Ensemble(members, [inputs.state_width, *hidden, 1], generator, session.device)
         self.ending = Ensemble(members, [whole if self.sees_last else before, *hidden, 2], generator, session.device)
         self.shift, self.offset = session.tensor(np.zeros((2, members, 1)))
@@ -110,7 +113,7 @@ class Outcomes:
     def _fit_rewards(self, steps: LoggedSteps, updates: int, batch: int, session: Session) -> Fit:
         log = steps.log
         training, held_out = log.split_among(~log.data.terminated)
-        resampler = Resampler(training, self.reward.members, session.rng(Stream.REWARD_ROWS))
+        resampler = Resampler(training, self.reward.members, session.rng(Stream.REWARD_ROWS), evenness(len(log)))
         targets = session.tensor((log.data.rewards - self.onward.centre) / self.onward.spread)
 
         held = session.tensor(held_out[:: len(held_out) // SCORED_ROWS + 1])
@@ -123,6 +126,7 @@ class Outcomes:
             "rewards",
             lambda: (residuals(session.tensor(resampler.draw(batch))).square().mean(dim=1) + 1e-8).sqrt().mean(),
             lambda: (residuals(held).square().mean(dim=1) + 1e-8).log() / 2,
+            REWARD_RATE,
         )
         return train([self.reward, self.potential], objective, updates, session)
 

@@ -14,6 +14,7 @@ from gbe_agents.neural.session import Session
 from gbe_agents.traces.tracing import DivergenceError
 
 RATE, DECAY = 6e-3, 0.01
+BOOTSTRAP_ROWS = 25_000  # with more, the fit's own error outweighs the data's noise, and even weights fit better
 CHECKS = 12  # on the held-out rows, in one fit
 SCORED_ROWS = 4096
 PATIENCE = 4  # checks
@@ -36,12 +37,18 @@ class Resampler:
         return np.array([pool[self.rng.integers(len(pool), size=count)] for pool in self.pools], dtype=np.int64)
 
 
+def evenness(rows: int) -> float:
+    """The `Resampler`'s shape for a log of so many rows."""
+    return max(rows / BOOTSTRAP_ROWS, 1)
+
+
 class Objective(NamedTuple):
     """`loss` is of a fresh batch. `score` is of the held-out rows, for each member, on a logarithmic scale."""
 
     name: str
     loss: Callable[[], Tensor]
     score: Callable[[], Tensor]
+    rate: float = RATE
 
 
 class Fit(NamedTuple):
@@ -63,7 +70,7 @@ def train(networks: list[Ensemble], objective: Objective, updates: int, session:
         loss = objective.loss()
         if not torch.isfinite(loss):
             raise DivergenceError(f"The fit of the {objective.name} diverged. Look for extreme values in the data.")
-        optimizer.step(loss, RATE * schedule(update, updates), DECAY)
+        optimizer.step(loss, objective.rate * schedule(update, updates), DECAY)
         with torch.no_grad():
             for old, new in zip(mean, live, strict=True):
                 old.lerp_(new, min(1.0, 4 / every))
