@@ -11,6 +11,7 @@ from torch.nn import functional
 from gbe_agents.neural.encoding import deviation
 from gbe_agents.neural.log import STRETCH
 from gbe_agents.neural.model.inputs import LoggedSteps
+from gbe_agents.neural.model.timers import Timer, find_timer
 from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, in_chunks, train
 from gbe_agents.neural.model.walls import find_walls
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
@@ -51,6 +52,13 @@ class Payment(NamedTuple):
     def expected(self) -> Tensor:
         return torch.lerp(self.onward, self.last, self.ending)
 
+    def ended_by(self, timer: Timer, waited: Tensor) -> "Payment":
+        """The timer decides where it has run out."""
+        due = waited >= timer.steps
+        return Payment(
+            self.onward, self.last.masked_fill(due, timer.reward), self.ending.masked_fill(due, timer.chance)
+        )
+
 
 class Outcomes:
     """Reads a whole step, since rewards and endings often show in the observation reached.
@@ -75,16 +83,17 @@ class Outcomes:
         self.onward, self.last = Scale.of(data.rewards[~data.terminated]), Scale.of(data.rewards[data.terminated])
         self.share_ending = float(data.terminated.mean())
         self.walls = find_walls(steps.log, session)
-        halfway = copy.copy(self)
+        self.timer, timed = find_timer(steps, session)
+        ended, halfway = data.terminated & ~timed, copy.copy(self)  # the networks learn when the other endings come
         if self.onward.low < self.onward.high:
             halfway.reward, halfway.potential = self._fit_rewards(steps, updates, batch, session).halfway
             self._match_mean(steps, session)
             halfway._match_mean(steps, session)
         if self.share_ending:
-            (halfway.ending,) = self._fit_endings(steps, updates // 2, batch, session).halfway
+            (halfway.ending,) = self._fit_endings(steps, ended, updates // 2, batch, session).halfway
         if self.share_ending and self.walls is None:
-            self._match_count(steps, session)
-            halfway._match_count(steps, session)
+            self._match_count(steps, ended, session)
+            halfway._match_count(steps, ended, session)
         return halfway
 
     def predict(self, states: Tensor, controls: Tensor, following: Tensor) -> Payment:
@@ -130,19 +139,19 @@ class Outcomes:
         )
         return train([self.reward, self.potential], objective, updates, session)
 
-    def _fit_endings(self, steps: LoggedSteps, updates: int, batch: int, session: Session) -> Fit:
+    def _fit_endings(self, steps: LoggedSteps, ended: np.ndarray, updates: int, batch: int, session: Session) -> Fit:
         log = steps.log
-        ended, members, rng = log.data.terminated, self.ending.members, session.rng(Stream.ENDING_ROWS)
-        ends, held_ends = log.split_among(ended)
+        members, rng = self.ending.members, session.rng(Stream.ENDING_ROWS)
+        ends, held_ends = log.split_among(log.data.terminated)
         common, rare = Resampler(log.training, members, rng), Resampler(ends, members, rng)
-        flags = session.tensor(ended.astype(np.float32))
+        flags, is_last = (session.tensor(marks.astype(np.float32)) for marks in (ended, log.data.terminated))
         targets = session.tensor((log.data.rewards - self.last.centre) / self.last.spread)
         held = session.tensor(np.union1d(log.held_out, held_ends))
 
         def errors(rows: Tensor) -> Tensor:
             logit, last = self._ending(self._step(*steps.batch(rows))).unbind(dim=-1)
             surprise = functional.softplus(logit) - flags[rows] * logit
-            return (surprise + flags[rows] * (last - targets[rows]).square()).mean(dim=1)
+            return (surprise + is_last[rows] * (last - targets[rows]).square()).mean(dim=1)
 
         def loss() -> Tensor:
             return errors(session.tensor(np.hstack([common.draw(batch), rare.draw(ENDINGS_IN_BATCH)]))).mean()
@@ -164,15 +173,15 @@ class Outcomes:
         logged = (data.rewards[rows].mean() - self.onward.centre) / self.onward.spread
         self.offset = logged - in_chunks(predicted, session.tensor(rows)).mean(dim=1, keepdim=True)
 
-    def _match_count(self, steps: LoggedSteps, session: Session) -> None:
+    def _match_count(self, steps: LoggedSteps, ended: np.ndarray, session: Session) -> None:
         """Shift the logits, by bisection, until the expected number of endings is the logged one."""
-        log, ended = steps.log, steps.log.data.terminated
+        log, wanted = steps.log, float(ended.mean())
         rows = np.arange(len(log))[:: len(log) // MOST_CALIBRATION_ROWS + 1]
         rows = np.concatenate([rows[~ended[rows]], np.flatnonzero(ended)[:MOST_CALIBRATION_ROWS]])
-        share = np.where(ended[rows], self.share_ending, 1 - self.share_ending)
+        share = np.where(ended[rows], wanted, 1 - wanted)
         weights = session.tensor(share / np.bincount(ended[rows], minlength=2)[ended[rows].astype(int)])
         logits = in_chunks(lambda part: self._ending(self._step(*steps.batch(part))), session.tensor(rows))[..., 0]
         self.shift = torch.zeros_like(self.shift)
         for halvings in range(16):
-            excess = (torch.sigmoid(logits + self.shift) @ weights - self.share_ending)[:, None]
+            excess = (torch.sigmoid(logits + self.shift) @ weights - wanted)[:, None]
             self.shift -= excess.sign() * 8 / 2**halvings

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from gbe_agents.core.archives import Decoder, Encoder, Format, opened, record
+from gbe_agents.core.archives import Decoder, Encoder, Fields, Format, opened, record
 from gbe_agents.inference.evidence import Replay
 from gbe_agents.neural.coverage import Coverage
 from gbe_agents.neural.encoding import Encoding
@@ -18,6 +18,7 @@ from gbe_agents.neural.model.inputs import Inputs
 from gbe_agents.neural.model.outcomes import Outcomes, Scale
 from gbe_agents.neural.model.replay import Replayed
 from gbe_agents.neural.model.simulator import Simulator
+from gbe_agents.neural.model.timers import Timer
 from gbe_agents.neural.model.walls import Walls
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.plant.columns import Columns
@@ -26,7 +27,7 @@ from gbe_agents.neural.plant.regression import Regression
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.source import Source
 
-VERSION = 1
+VERSION = 2
 RECORDS = {
     "model": record(FittedModel, "encodings simulator coverage history replayed halfway_error log updates is_settled"),
     "encodings": record(Encodings, "states actions like box features"),
@@ -34,9 +35,10 @@ RECORDS = {
     "simulator": record(Simulator, "dynamics outcomes"),
     "dynamics": record(Dynamics, "inputs levels network noise real_noise explained low high saturates"),
     "outcomes": record(
-        Outcomes, "inputs sees_last reward potential ending shift offset onward last share_ending walls"
+        Outcomes, "inputs sees_last reward potential ending shift offset onward last share_ending walls timer"
     ),
     "walls": record(Walls, "low high"),
+    "timer": record(Timer, "steps limits chance reward"),
     "inputs": record(Inputs, "smooth history longest_rest centre scale state_width action_width"),
     "scale": record(Scale, "centre spread low high"),
     "perceptrons": record(Ensemble, "members normed layers"),
@@ -58,7 +60,14 @@ RECORDS = {
     "plant log": record(PlantLog, "now after actions rewards ages is_whole like source"),
     "plant regression": record(Regression, "centre scale terms slopes layers used"),
 }
-MODEL = Format("model", VERSION, RECORDS, migrated=lambda name, fields, version: fields)
+ADDED_IN_2: dict[str, Fields] = {"outcomes": {"timer": None}}
+
+
+def _migrated(name: str, fields: Fields, version: int) -> Fields:
+    return fields | ADDED_IN_2.get(name, {}) if version < 2 else fields
+
+
+MODEL = Format("model", VERSION, RECORDS, _migrated)
 
 
 def save(model: FittedModel | Replayer, path: PathLike) -> None:

@@ -21,11 +21,12 @@ class Lanes(NamedTuple):
     past: Past
     quiet: Tensor
     draws: np.ndarray
+    waited: Tensor  # steps on the timer, if the log shows one
 
     def only(self, kept: np.ndarray) -> "Lanes":
         index = as_tensor(kept, self.states.device)
         past = Past(self.past.rested[:, index], self.past.steps[:, index])
-        return Lanes(self.states[:, index], past, self.quiet[index], self.draws[kept])
+        return Lanes(self.states[:, index], past, self.quiet[index], self.draws[kept], self.waited[:, index])
 
 
 class Simulator(NamedTuple):
@@ -39,7 +40,8 @@ class Simulator(NamedTuple):
     def start(self, states: np.ndarray, quiet: np.ndarray, draws: np.ndarray) -> Lanes:
         """From one encoded state for each lane."""
         first = as_tensor(states, self.device).expand(MEMBERS, -1, -1)
-        return Lanes(first, self.dynamics.inputs.no_past(first), as_tensor(quiet, self.device), draws)
+        past = self.dynamics.inputs.no_past(first)
+        return Lanes(first, past, as_tensor(quiet, self.device), draws, torch.zeros_like(past.rested))
 
     @torch.no_grad()
     def step(self, lanes: Lanes, actions: Tensor, rng: np.random.Generator) -> tuple[Lanes, Payment]:
@@ -48,4 +50,8 @@ class Simulator(NamedTuple):
         controls = inputs.controls(actions, lanes.past)
         following, still = self.dynamics.step(states, controls, lanes.quiet, lanes.draws, rng)
         past = inputs.next_past(lanes.past, states, actions, following, still)
-        return lanes._replace(states=following, past=past), self.outcomes.predict(states, controls, following)
+        payment, waited = self.outcomes.predict(states, controls, following), lanes.waited
+        if (timer := self.outcomes.timer) is not None:
+            waited = timer.advanced(waited, states, following, still)
+            payment = payment.ended_by(timer, waited)
+        return lanes._replace(states=following, past=past, waited=waited), payment
