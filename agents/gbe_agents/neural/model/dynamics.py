@@ -110,6 +110,7 @@ class Dynamics:
     def _split(self, output: Tensor) -> Prediction:
         smooth = self.inputs.smooth
         mean, raw, resting, *logits = output.split([smooth, smooth, 1, *self.levels], dim=-1)
+        mean = mean * (self.inputs.scale > 0)
         return Prediction(mean, LOG_FLOOR + functional.softplus(raw - LOG_FLOOR - 1), resting[..., 0] - 4, logits)
 
     def _errors(self, steps: LoggedSteps, rows: Tensor, shown: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -132,7 +133,7 @@ class Dynamics:
         self.noise = noise - noise.mean(dim=0)
         apart = (residual - residual.roll(1, dims=0)).abs().mean(dim=(0, 1)) / 2**0.5
         self.real_noise = (1 - (2 * apart / (residual.abs().mean(dim=(0, 1)) + 1e-12)).square()).clamp(min=0).sqrt()
-        left = residual.mean(dim=0).square().mean(dim=0)
+        left = residual.mean(dim=0).square().mean(dim=0)[self.inputs.scale > 0]
         self.explained = float(1 - left.median()) if len(left) else None
         smooth = self.inputs.smooth
         low = torch.minimum(steps.states.amin(dim=0), steps.following.amin(dim=0))[:smooth]

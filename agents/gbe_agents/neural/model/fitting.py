@@ -78,7 +78,7 @@ def fit(
     usual = max(int(UPDATES * share**0.5), FEWEST_UPDATES)
     updates = given_updates or usual
     effort = 1.0 if given_updates or earlier else float(np.clip((horizon or 0) / SHORT_HORIZON, 1, MOST_EFFORT))
-    if earlier is not None and log.keeps(earlier.encodings):
+    if earlier is not None and log.keeps(earlier.encodings) and earlier.simulator.dynamics.inputs.serves(log):
         (dynamics, outcomes), history, updates = earlier.simulator, earlier.history, max(updates // 2, 1)
         steps = LoggedSteps(log, dynamics.inputs, session)
         steps.inputs.longest_rest = steps.longest_rest

@@ -28,13 +28,16 @@ class Inputs:
 
     Bodies come to a full stop, which no Gaussian does, and tasks often end some time after that. So the networks
     also read for how many steps the state has been at rest.
+
+    A coordinate that no logged step moves, such as a goal or a customer's age, has a scale of 0 and stays as it starts.
     """
 
     def __init__(self, log: EncodedLog, session: Session) -> None:
         self.smooth, self.history, self.longest_rest = len(log.encodings.states.smooth), 0, 0
         rows = log.training[:: len(log) // SCALING_ROWS + 1]
         changes = (log.following[rows] - log.states[rows])[:, : self.smooth]
-        self.centre, self.scale = session.tensor(changes.mean(axis=0)), session.tensor(deviation(changes))
+        self.centre, self.scale = map(session.tensor, (changes.mean(axis=0), deviation(changes) * _moving(log)))
+        self.centre *= self.scale > 0
         self.state_width, self.action_width = log.states.shape[1], log.actions.shape[1]
 
     @property
@@ -46,9 +49,15 @@ class Inputs:
         """Of the controls."""
         return self.action_width + 1 + self.history * self.entry_width
 
+    def serves(self, log: EncodedLog) -> bool:
+        """Whether what is taken to be fixed is so in this log too."""
+        return not (_moving(log) & (self.scale == 0).cpu().numpy()).any()
+
     def change(self, states: Tensor, following: Tensor) -> Tensor:
         """Of the smooth coordinates, standardized."""
-        return ((following - states)[..., : self.smooth] - self.centre) / self.scale
+        return ((following - states)[..., : self.smooth] - self.centre) / self.scale.masked_fill(
+            self.scale == 0, torch.inf
+        )
 
     def entry(self, states: Tensor, actions: Tensor, following: Tensor) -> Tensor:
         """One step of the history: its action, its changes, the labels that it left, and a flag that it exists."""
@@ -79,7 +88,7 @@ class LoggedSteps:
         self.states, self.actions, self.following = map(session.tensor, (log.states, log.actions, log.following))
         still, reach = np.full(len(log), inputs.smooth > 0), STILL * inputs.scale.cpu().numpy()
         for column in range(inputs.smooth):
-            still &= np.abs(log.following[:, column] - log.states[:, column]) < reach[column]
+            still &= np.abs(log.following[:, column] - log.states[:, column]) <= reach[column]
         rested = np.arange(len(log)) - latest(np.append(True, ~still[:-1]) | log.boundaries.cuts)
         self.still, self.rested = session.tensor(still.astype(np.float32)), session.tensor(rested.astype(np.float32))
         self.age, self.longest_rest = session.tensor(log.age), int(rested.max())
@@ -96,6 +105,12 @@ class LoggedSteps:
         """The states, the controls and the next states of some rows."""
         controls = self.inputs.controls(_at(self.actions, rows), self.past(rows))
         return _at(self.states, rows), controls, _at(self.following, rows)
+
+
+def _moving(log: EncodedLog) -> np.ndarray:
+    """Which smooth coordinates ever change. The observation after a termination may be another episode's."""
+    known = ~log.data.terminated | log.shows_last_observations
+    return (log.following != log.states).any(axis=0, where=known[:, None])[: len(log.encodings.states.smooth)]
 
 
 def _at(table: Tensor, rows: Tensor) -> Tensor:
