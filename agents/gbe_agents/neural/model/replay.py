@@ -14,12 +14,16 @@ MOST_STRETCHES, DRAWN_STRETCHES, DRAWN_COORDINATES = 512, 3, 4
 
 
 class Replayed(NamedTuple):
-    """For each stretch: the sum of its first rewards, each member's prediction of that, and whether it `ends` there."""
+    """For each stretch: the sum of its first rewards, each member's prediction of that, and whether it `ends` there.
+
+    `chance` is how far two replays with other random numbers lie apart, on average.
+    """
 
     logged: np.ndarray
     members: np.ndarray
     ends: np.ndarray
     picture: Replay
+    chance: float
 
     @property
     def predicted(self) -> np.ndarray:
@@ -40,26 +44,42 @@ class Replayed(NamedTuple):
         """The mean absolute error, as a share of the size."""
         return float(np.abs(self.predicted - self.logged).mean()) / self.size
 
+    @property
+    def misfit(self) -> float:
+        """The error beyond chance. An exact model of a random system is as far from the log as from itself."""
+        return max(self.error - self.chance / self.size, 0)
+
 
 def replay(simulator: Simulator, steps: LoggedSteps, session: Session) -> Replayed:
     """The endings are the log's too, so the model's own chance of ending plays no part."""
     log, rng = steps.log, session.rng(Stream.REPLAY)
     firsts, lengths = _stretches(steps)
-    count = len(firsts)
-    lanes = simulator.start(log.states[firsts], quiet=np.ones(count, bool), draws=np.arange(count))
-    lanes = lanes._replace(past=steps.past(session.tensor(np.tile(firsts, (MEMBERS, 1)))))
     rows = firsts[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
     real = np.arange(lengths.max()) < lengths[:, None]
+    compared = real[:, :STEPS]
+    rewards, paths = _run(simulator, steps, rows, rng, session)
+    again, _ = _run(simulator, steps, rows[:, :STEPS], rng, session)
+    logged, predicted, other = (
+        (one[..., :STEPS] * compared).sum(-1) for one in (log.data.rewards[rows], rewards, again)
+    )
+    picture = Replay(*_paths(steps, rows, real, paths), logged, predicted.mean(axis=0), STEPS, _names(steps))
+    ends = log.data.terminated[rows[:, :STEPS]].any(axis=1)
+    return Replayed(logged, predicted, ends, picture, float(np.abs((predicted - other).mean(axis=0)).mean()))
+
+
+def _run(
+    simulator: Simulator, steps: LoggedSteps, rows: np.ndarray, rng: np.random.Generator, session: Session
+) -> tuple[np.ndarray, np.ndarray]:
+    """For `rows` of shape (stretches, steps): each member's rewards, and the members' mean observations."""
+    log, count = steps.log, len(rows)
+    lanes = simulator.start(log.states[rows[:, 0]], quiet=np.ones(count, bool), draws=np.arange(count))
+    lanes = lanes._replace(past=steps.past(session.tensor(np.tile(rows[:, 0], (MEMBERS, 1)))))
     rewards, paths = [], []
     for now in rows.T:
         lanes, payment = simulator.step(lanes, steps.actions[session.tensor(np.tile(now, (MEMBERS, 1)))], rng)
         rewards.append(np.where(log.data.terminated[now], payment.last.cpu().numpy(), payment.onward.cpu().numpy()))
         paths.append(log.encodings.states.decode(lanes.states.mean(dim=0).cpu().numpy()))
-    compared = real & (np.arange(lengths.max()) < STEPS)
-    logged, predicted = (log.data.rewards[rows] * compared).sum(axis=1), (np.stack(rewards, -1) * compared).sum(-1)
-    drawn = _paths(steps, rows, real, np.stack(paths, axis=1))
-    picture = Replay(*drawn, logged, predicted.mean(axis=0), STEPS, _names(steps))
-    return Replayed(logged, predicted, log.data.terminated[rows].any(axis=1, where=compared), picture)
+    return np.stack(rewards, axis=-1), np.stack(paths, axis=1)
 
 
 def _stretches(steps: LoggedSteps) -> tuple[np.ndarray, np.ndarray]:

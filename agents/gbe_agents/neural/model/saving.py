@@ -45,7 +45,7 @@ RECORDS = {
     "gated networks": record(GatedEnsemble, "members layers"),
     "coverage": record(Coverage, "reference reach"),
     "history": record(HistoryTrial, "steps gain"),
-    "replayed": record(Replayed, "logged members ends picture"),
+    "replayed": record(Replayed, "logged members ends picture chance"),
     "picture": record(Replay, "logged_paths predicted_paths logged_returns predicted_returns steps names"),
     "log": record(
         LogDescription, "steps episodes terminations checksum source starts like_actions time_limit rare_endings"
@@ -60,7 +60,7 @@ RECORDS = {
     "plant log": record(PlantLog, "now after actions rewards ages is_whole like source"),
     "plant regression": record(Regression, "centre scale terms slopes layers used"),
 }
-ADDED_IN_2: dict[str, Fields] = {"outcomes": {"timer": None}}
+ADDED_IN_2: dict[str, Fields] = {"outcomes": {"timer": None}, "replayed": {"chance": 0.0}}
 
 
 def _migrated(name: str, fields: Fields, version: int) -> Fields:
