@@ -2,15 +2,19 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from gbe_agents.choice import FIRST, answer
+from gbe_agents.choice import FIRST, TABLE, answer
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
 from gbe_agents.inference.findings import note
+from gbe_agents.linear.learned.method import is_table_like
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.linear.stream.estimator import StreamingEstimator
+from gbe_agents.neural.model.effort import QUICK, Effort
+from gbe_agents.neural.model.method import ModelBased
 from gbe_agents.reports.report import Report, make_report
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.transitions import Transitions, concatenate
@@ -20,6 +24,12 @@ from gbe_gym.policies.base import Policy
 OWN_ENCODER = note(
     "own_encoder", "The observations are images, so they are read by the model's own encoder, as it is now."
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuickModel(ModelBased):
+    width: int = 64
+    _effort: ClassVar[Effort] = QUICK
 
 
 class Streamed:
@@ -72,10 +82,15 @@ class Windowed:
         question = replace(self.question, targets={name: self.current(one, few) for name, one in self.targets.items()})
         if self.encoder is not None:
             question = replace(question, features=self.encoder(), memory={})
-        # A wide linear answer is kept, since a network would slow training for a report that nobody asked of it.
-        method = self.method or (None if FIRST._refusal(data, question) else FIRST)
+        method = self.method or _quickest(data, question)
         found = answer(data, question, method, tested and self.encoder is None)
         return {
             name: make_report(estimate.finding(*[OWN_ENCODER] * bool(self.encoder)), question, None, found.behavior)
             for name, estimate in found.estimates.items()
         }
+
+
+def _quickest(data: Dataset, question: Question) -> Method | None:
+    """The first method that can answer. A wide linear answer is kept, since a network would slow training."""
+    methods = [FIRST, *[TABLE] * is_table_like(data, question), QuickModel()]
+    return next((method for method in methods if method._refusal(data, question) is None), None)

@@ -48,16 +48,18 @@ class Dynamics:
             members, *sizes, session.generator(Stream.DYNAMICS_WEIGHTS), session.device
         )
 
-    def fit(self, steps: LoggedSteps, updates: int, batch: int, session: Session) -> "Dynamics":
+    def fit(self, steps: LoggedSteps, updates: int, batch: int, rate: float, session: Session) -> "Dynamics":
         """Returns the model as it was halfway through."""
-        fit = self.train(steps, updates, batch, session)
+        fit = self.train(steps, updates, batch, rate, session)
         self._calibrate(steps, session)
         self.late_gain = fit.late_gain
         halfway = copy.copy(self)
         (halfway.network,) = fit.halfway
         return halfway
 
-    def train(self, steps: LoggedSteps, updates: int, batch: int, session: Session, shown: Tensor | None = None) -> Fit:
+    def train(
+        self, steps: LoggedSteps, updates: int, batch: int, rate: float, session: Session, shown: Tensor | None = None
+    ) -> Fit:
         """`shown` is, for each member, a mask on the controls that it may read."""
         training, held_out = _usable_rows(steps)
         shape = evenness(len(steps.log)) if shown is None else 100.0
@@ -77,7 +79,7 @@ class Dynamics:
             return (torch.cat(parts, dim=1) + 1e-4).log().mean(dim=1)
 
         name = "dynamics" if shown is None else "history"
-        return train([self.network], Objective(name, loss, score), updates, session)
+        return train([self.network], Objective(name, loss, score, rate), updates, session)
 
     def step(
         self, states: Tensor, controls: Tensor, quiet: Tensor, draws: np.ndarray, rng: np.random.Generator

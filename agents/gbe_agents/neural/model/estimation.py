@@ -13,6 +13,7 @@ from gbe_agents.inference.findings import Finding, note
 from gbe_agents.neural.method import NeuralMethod
 from gbe_agents.neural.model import description, fitting
 from gbe_agents.neural.model.breakdown import Breakdown
+from gbe_agents.neural.model.effort import FULL, Effort
 from gbe_agents.neural.model.fitting import FittedModel
 from gbe_agents.neural.model.judging import judged
 from gbe_agents.neural.model.refusal import VARYING
@@ -25,20 +26,20 @@ from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions
 
 
-def fit(method: NeuralMethod, data: Dataset, question: Question) -> FittedModel:
+def fit(method: NeuralMethod, effort: Effort, data: Dataset, question: Question) -> FittedModel:
     with open_session(question) as session:
-        return fitting.fit(equally_weighted(data.whole()), method, question.horizon, None, session)
+        return fitting.fit(equally_weighted(data.whole()), method, effort, question.horizon, None, session)
 
 
-def fit_and_estimate(method: NeuralMethod, data: Dataset, question: Question) -> dict[str, Estimate]:
+def fit_and_estimate(method: NeuralMethod, effort: Effort, data: Dataset, question: Question) -> dict[str, Estimate]:
     """The fit stays in the question's memory. It serves again for the same rows, and is trained on for new ones."""
     with open_session(question) as session:
         summary = _summary(data.whole(), question, session)  # a question that has no answer is refused before the fit
         whole, discount = summary.data, _discount(summary, question)
         model = question.memory.get("model")
         if model is None or model.log.checksum != description.checksum(whole):
-            model = question.memory["model"] = fitting.fit(whole, method, question.horizon, model, session)
-        return _estimates(model, summary, discount, question, session, [])
+            model = question.memory["model"] = fitting.fit(whole, method, effort, question.horizon, model, session)
+        return _estimates(model, effort, summary, discount, question, session, [])
 
 
 def estimate(model: FittedModel, data: Dataset, question: Question) -> dict[str, Estimate]:
@@ -54,7 +55,7 @@ def estimate(model: FittedModel, data: Dataset, question: Question) -> dict[str,
         notes.append(note("other_data", message))
     with open_session(question) as session:
         summary = _summary(whole, question, session, model.log.steps)
-        return _estimates(model, summary, _discount(summary, question), question, session, notes)
+        return _estimates(model, FULL, summary, _discount(summary, question), question, session, notes)
 
 
 def _summary(data: Transitions, question: Question, session: Session, fitted_steps: int | None = None) -> Summary:
@@ -64,6 +65,7 @@ def _summary(data: Transitions, question: Question, session: Session, fitted_ste
 
 def _estimates(
     model: FittedModel,
+    effort: Effort,
     summary: Summary,
     discount: float | Callable[[batches.Batch], object],
     question: Question,
@@ -72,7 +74,9 @@ def _estimates(
 ) -> dict[str, Estimate]:
     roller = Roller(model.encodings, discount, question.horizon, session, question.formula)
     starts, policies = model.encodings.encode_states(summary.starts), question.policies
-    trials = session.side_by_side([partial(run_trials, model, roller, starts, one) for one in policies.values()])
+    trials = session.side_by_side(
+        [partial(run_trials, model, effort, roller, starts, one) for one in policies.values()]
+    )
     estimates, breakdown = {}, Breakdown(model, roller, summary, question)
     for (name, policy), own_trials in zip(policies.items(), trials, strict=True):
         unlogged = model.encodings.unlogged_share(policy, summary.data, session.rng(Stream.UNLOGGED_ACTIONS))

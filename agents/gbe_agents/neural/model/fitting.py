@@ -11,6 +11,7 @@ from gbe_agents.neural.log import EncodedLog, Encodings
 from gbe_agents.neural.method import CUT_SHORT, NeuralMethod
 from gbe_agents.neural.model.description import LogDescription
 from gbe_agents.neural.model.dynamics import Dynamics
+from gbe_agents.neural.model.effort import Effort
 from gbe_agents.neural.model.inputs import Inputs, LoggedSteps
 from gbe_agents.neural.model.outcomes import Outcomes
 from gbe_agents.neural.model.replay import Replayed, replay
@@ -18,9 +19,9 @@ from gbe_agents.neural.model.simulator import MEMBERS, Simulator
 from gbe_agents.neural.session import Session
 from gbe_gym.data.transitions import Transitions
 
-UPDATES, FULL_SIZE, FEWEST_UPDATES = 2800, 200_000, 500  # of the dynamics, on a log of that many steps or more
-BATCH, OUTCOME_BATCH = 352, 256
-SHORT_HORIZON, MOST_EFFORT = 250, 3.5  # past that many steps, the dynamics get up to so many times the updates
+FULL_SIZE = 200_000  # steps, from which on a log gets all the updates
+OUTCOME_BATCH = 256  # at most
+SHORT_HORIZON = 250  # steps, past which the dynamics get more updates
 OUTCOME_SHARE = 0.5  # of those updates, for the rewards
 HISTORIES = (0, 2, 4)  # how many earlier steps the networks may read
 TRIAL_SHARE = 0.08  # of the updates, for the trial that chooses among those
@@ -66,7 +67,12 @@ class FittedModel:
 
 
 def fit(
-    data: Transitions, method: NeuralMethod, horizon: int | None, earlier: FittedModel | None, session: Session
+    data: Transitions,
+    method: NeuralMethod,
+    effort: Effort,
+    horizon: int | None,
+    earlier: FittedModel | None,
+    session: Session,
 ) -> FittedModel:
     """Goes on from an earlier fit, where its encodings still suit the data.
 
@@ -75,9 +81,9 @@ def fit(
     given_updates, width = method.updates, method.width
     log = EncodedLog(data, None, None if earlier is None else earlier.encodings)
     share = min(len(log) / FULL_SIZE, 1)
-    usual = max(int(UPDATES * share**0.5), FEWEST_UPDATES)
+    usual = max(int(effort.updates * share**0.5), effort.fewest_updates)
     updates = given_updates or usual
-    effort = 1.0 if given_updates or earlier else float(np.clip((horizon or 0) / SHORT_HORIZON, 1, MOST_EFFORT))
+    longer = 1.0 if given_updates or earlier else float(np.clip((horizon or 0) / SHORT_HORIZON, 1, effort.longest))
     if earlier is not None and log.keeps(earlier.encodings) and earlier.simulator.dynamics.inputs.serves(log):
         (dynamics, outcomes), history, updates = earlier.simulator, earlier.history, max(updates // 2, 1)
         steps = LoggedSteps(log, dynamics.inputs, session)
@@ -87,18 +93,18 @@ def fit(
     else:
         steps = LoggedSteps(log, Inputs(log, session), session)
         steps.inputs.longest_rest = steps.longest_rest
-        history = _choose_history(steps, max(int(TRIAL_SHARE * updates), min(updates, 200)), width, session)
+        history = _choose_history(steps, max(int(TRIAL_SHARE * updates), min(updates, 200)), width, effort, session)
         steps.inputs.history = history.steps
         dynamics, outcomes = Dynamics(steps, MEMBERS, width, session), Outcomes(steps, MEMBERS, width, session)
     simulator, done = Simulator(dynamics, outcomes), 0
     for _ in range(1 if given_updates else MOST_ROUNDS):
-        halfway = _train(simulator, steps, updates, effort, session)
+        halfway = _train(simulator, steps, updates, longer, effort, session)
         replayed, halfway_error = replay(simulator, steps, session), replay(halfway, steps, session).error
-        done += int(effort * updates)
+        done += int(longer * updates)
         is_cut_short = done < CUT_SHORT * usual and simulator.dynamics.late_gain > FLAT and earlier is None
         if is_settled := not (is_cut_short or _still_improves(replayed.error, halfway_error)):
             break
-        updates = int(done / effort)
+        updates = int(done / longer)
     if session.writer is not None:
         from gbe_agents.reports.plots import replay_figure
 
@@ -121,16 +127,21 @@ def _still_improves(error: float, halfway_error: float) -> bool:
     return error > SMALL_ERROR and halfway_error > STEEP_FALL * error
 
 
-def _train(simulator: Simulator, steps: LoggedSteps, updates: int, effort: float, session: Session) -> Simulator:
-    """Returns the simulator as it was halfway through."""
+def _train(
+    simulator: Simulator, steps: LoggedSteps, updates: int, longer: float, effort: Effort, session: Session
+) -> Simulator:
+    """The dynamics train so many times `longer`. Returns the simulator as it was halfway through."""
+    batch = min(effort.batch, OUTCOME_BATCH)
     jobs: list[Callable[[], Any]] = [
-        lambda: simulator.dynamics.fit(steps, int(effort * updates), int(BATCH * effort**0.25), session),
-        lambda: simulator.outcomes.fit(steps, max(int(OUTCOME_SHARE * updates), 2), OUTCOME_BATCH, session),
+        lambda: simulator.dynamics.fit(
+            steps, int(longer * updates), int(effort.batch * longer**0.25), effort.rate, session
+        ),
+        lambda: simulator.outcomes.fit(steps, max(int(OUTCOME_SHARE * updates), 2), batch, session),
     ]
     return Simulator(*session.side_by_side(jobs))
 
 
-def _choose_history(steps: LoggedSteps, updates: int, width: int, session: Session) -> HistoryTrial:
+def _choose_history(steps: LoggedSteps, updates: int, width: int, effort: Effort, session: Session) -> HistoryTrial:
     """A short fit of one network for each length of history. They differ only in what they are shown."""
     inputs = steps.inputs
     if steps.log.age.max() == 0:
@@ -138,7 +149,8 @@ def _choose_history(steps: LoggedSteps, updates: int, width: int, session: Sessi
     inputs.history = max(HISTORIES)
     hidden = (inputs.history - np.array(HISTORIES)) * inputs.entry_width
     shown = session.tensor((np.arange(inputs.width) < inputs.width - hidden[:, None]).astype(np.float32))
-    scores = Dynamics(steps, len(HISTORIES), width, session).train(steps, updates, OUTCOME_BATCH, session, shown).scores
+    trial = Dynamics(steps, len(HISTORIES), width, session)
+    scores = trial.train(steps, updates, min(effort.batch, OUTCOME_BATCH), effort.rate, session, shown).scores
     errors, best = np.exp(scores), 0
     for longer in range(1, len(HISTORIES)):
         if errors[best] - errors[longer] > np.clip(LEAST_GAIN, *np.multiply(LEAST_SHARES, errors[best])):

@@ -8,6 +8,7 @@ from gbe_agents.core.question import Question
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inputs import Data, open_data, try_policies
 from gbe_agents.neural.method import NeuralMethod
+from gbe_agents.neural.model.effort import FULL, Effort
 from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.neural.model.refusal import refusal
 from gbe_agents.neural.plant.method import estimate_plant, fit_plant, is_plant
@@ -36,6 +37,7 @@ class ModelBased(NeuralMethod):
 
     _name: ClassVar[str] = "model"
     _has_details = True
+    _effort: ClassVar[Effort] = FULL
 
     def fit(
         self,
@@ -79,7 +81,7 @@ class ModelBased(NeuralMethod):
             data.replace(with_rewards_filled(data.whole(), seed or 0))
         if is_plant(data, question):
             return LearnedModel(fit_plant(data, question, self.updates))
-        return LearnedModel(fit(self, data, question))
+        return LearnedModel(fit(self, self._effort, data, question))
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:
         return refusal(data, question)
@@ -90,4 +92,4 @@ class ModelBased(NeuralMethod):
 
         if is_plant(data, question):
             return estimate_plant(fit_plant(data, question, self.updates), data, question)
-        return fit_and_estimate(self, data, question)
+        return fit_and_estimate(self, self._effort, data, question)

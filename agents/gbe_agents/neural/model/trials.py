@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gbe_agents.neural.model.effort import Effort
 from gbe_agents.neural.model.fitting import FittedModel
 from gbe_agents.neural.model.rollouts import Roller, Rollouts
 from gbe_agents.traces.tracing import DivergenceError
 from gbe_gym.policies.base import Policy
 
-FIRST_DRAWS, MOST_DRAWS = 32, 320  # of starts
 MOST_STEPS = 50_000  # short rollouts get more draws, up to so many steps in all
-WANTED_NOISE = 0.008  # of the values' size
 
 
 class Trials(NamedTuple):
@@ -34,7 +33,7 @@ class Trials(NamedTuple):
     unfinished: float
 
 
-def run_trials(model: FittedModel, roller: Roller, starts: np.ndarray, policy: Policy) -> Trials:
+def run_trials(model: FittedModel, effort: Effort, roller: Roller, starts: np.ndarray, policy: Policy) -> Trials:
     """From encoded starts. More are drawn where the returns scatter."""
 
     def whole_laps(draws: int) -> int:
@@ -50,12 +49,14 @@ def run_trials(model: FittedModel, roller: Roller, starts: np.ndarray, policy: P
             raise DivergenceError("The learned model diverged in a rollout. Look for extreme values in the data.")
         return found
 
-    done = whole_laps(FIRST_DRAWS)
+    done = whole_laps(effort.first_draws)
     runs = [run(0, done)]
     returns = _by_noise(runs[0].returns)
     scatter = returns.mean(axis=(0, 1)).std() / (np.abs(returns).mean() + 1e-300)
     longest = roller.horizon or roller.steps_that_count()
-    wanted = whole_laps(int(min((scatter / WANTED_NOISE) ** 2, max(MOST_DRAWS, MOST_STEPS / longest))) + 1)
+    wanted = whole_laps(
+        int(min((scatter / effort.wanted_noise) ** 2, max(effort.most_draws, MOST_STEPS / longest))) + 1
+    )
     if wanted >= 1.5 * done:
         runs.append(run(done, wanted))
     has_walls = model.simulator.outcomes.walls is not None
