@@ -52,6 +52,6 @@ class Simulator(NamedTuple):
         past = inputs.next_past(lanes.past, states, actions, following, still)
         payment, waited = self.outcomes.predict(states, controls, following), lanes.waited
         if (timer := self.outcomes.timer) is not None:
-            waited = timer.advanced(waited, states, following, still)
+            waited = timer.advanced(waited, states, following)
             payment = payment.ended_by(timer, waited)
         return lanes._replace(states=following, past=past, waited=waited), payment

@@ -16,6 +16,7 @@ from gbe_gym.data.episodes import latest
 
 SHORTEST, LONGEST = 8, 128  # waits that are tried, in steps
 LEAST_CHANCE = 0.5  # that an episode ends when the timer runs out. With less, it is no rule.
+TIGHTEST = 1.01 * STILL  # of a limit in a rollout. The dynamics move a state at rest by up to `STILL`.
 SUBSETS = 8  # of the calmest endings, from the fewest to all
 
 
@@ -27,10 +28,9 @@ class Timer(NamedTuple):
     chance: float
     reward: float
 
-    def advanced(self, waited: Tensor, states: Tensor, following: Tensor, still: Tensor) -> Tensor:
-        """A step that the dynamics call `still` always counts, since a network is not exact enough for tight limits."""
+    def advanced(self, waited: Tensor, states: Tensor, following: Tensor) -> Tensor:
         within = ((following - states)[..., : len(self.limits)].abs() <= self.limits).all(dim=-1)
-        return (waited + 1) * (within | still)
+        return (waited + 1) * within
 
 
 def find_timer(steps: LoggedSteps, session: Session) -> tuple[Timer | None, np.ndarray]:
@@ -58,6 +58,7 @@ def find_timer(steps: LoggedSteps, session: Session) -> tuple[Timer | None, np.n
             if (chance := found.sum() / max(due.sum(), 1)) < LEAST_CHANCE:
                 break
             if chance * found.sum() > best_score:
-                best = Timer(wait, session.tensor(limits), float(chance), float(log.data.rewards[found].mean()))
+                loosened = session.tensor(np.maximum(limits, TIGHTEST * scale))
+                best = Timer(wait, loosened, float(chance), float(log.data.rewards[found].mean()))
                 explained, best_score = found, chance * found.sum()
     return best, explained
