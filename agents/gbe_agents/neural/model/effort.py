@@ -7,6 +7,7 @@ class Effort(NamedTuple):
     """
     Attributes:
         updates: Of the dynamics, on a large log. A smaller one gets fewer, down to `fewest_updates`.
+        trial_updates: The fewest for the trial that chooses how much history is read.
         longest: How many times as many a long horizon may get.
         batch: Rows in an update.
         rate: The dynamics' learning rate.
@@ -16,6 +17,7 @@ class Effort(NamedTuple):
 
     updates: int
     fewest_updates: int
+    trial_updates: int
     longest: float
     batch: int
     rate: float
@@ -27,6 +29,7 @@ class Effort(NamedTuple):
 FULL = Effort(
     updates=2800,
     fewest_updates=500,
+    trial_updates=200,
     longest=3.5,
     batch=352,
     rate=6e-3,
@@ -38,10 +41,11 @@ FULL = Effort(
 QUICK = Effort(
     updates=1400,
     fewest_updates=400,
+    trial_updates=100,
     longest=1,
     batch=128,
     rate=0.015,
     first_draws=40,
     most_draws=160,
-    wanted_noise=0.025,
+    wanted_noise=0.03,
 )

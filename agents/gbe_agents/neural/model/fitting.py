@@ -93,7 +93,9 @@ def fit(
     else:
         steps = LoggedSteps(log, Inputs(log, session), session)
         steps.inputs.longest_rest = steps.longest_rest
-        history = _choose_history(steps, max(int(TRIAL_SHARE * updates), min(updates, 200)), width, effort, session)
+        history = _choose_history(
+            steps, max(int(TRIAL_SHARE * updates), min(updates, effort.trial_updates)), width, effort, session
+        )
         steps.inputs.history = history.steps
         dynamics, outcomes = Dynamics(steps, MEMBERS, width, session), Outcomes(steps, MEMBERS, width, session)
     simulator, done = Simulator(dynamics, outcomes), 0

@@ -13,7 +13,7 @@ from gbe_agents.neural.log import STRETCH
 from gbe_agents.neural.model.inputs import LoggedSteps
 from gbe_agents.neural.model.timers import Timer, find_timer
 from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, in_chunks, train
-from gbe_agents.neural.model.walls import find_walls
+from gbe_agents.neural.model.walls import Walls, find_walls
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.session import Session, Stream
 
@@ -76,20 +76,21 @@ class Outcomes:
         self.potential = Ensemble(members, [inputs.state_width, *hidden, 1], generator, session.device)
         self.ending = Ensemble(members, [whole if self.sees_last else before, *hidden, 2], generator, session.device)
         self.shift, self.offset = session.tensor(np.zeros((2, members, 1)))
+        self.walls: Walls | None = None
 
     def fit(self, steps: LoggedSteps, updates: int, batch: int, session: Session) -> "Outcomes":
         """Returns the model as it was halfway through."""
         data = steps.log.data
         self.onward, self.last = Scale.of(data.rewards[~data.terminated]), Scale.of(data.rewards[data.terminated])
         self.share_ending = float(data.terminated.mean())
-        self.walls = find_walls(steps.log, session)
+        self.walls = find_walls(steps.log, session, self.walls)
         self.timer, timed = find_timer(steps, session)
         ended, halfway = data.terminated & ~timed, copy.copy(self)  # the networks learn when the other endings come
         if self.onward.low < self.onward.high:
             halfway.reward, halfway.potential = self._fit_rewards(steps, updates, batch, session).halfway
             self._match_mean(steps, session)
             halfway._match_mean(steps, session)
-        if self.share_ending:
+        if self._needs_ending_networks:
             (halfway.ending,) = self._fit_endings(steps, ended, updates // 2, batch, session).halfway
         if self.share_ending and self.walls is None:
             self._match_count(steps, ended, session)
@@ -103,11 +104,17 @@ class Outcomes:
             onward = self.onward.restore(self._onward(step, states, following))
         if not self.share_ending:
             return Payment(onward, zeros, zeros)
+        if self.walls is not None and not self._needs_ending_networks:
+            return Payment(onward, zeros + self.last.low, self.walls.are_crossed(following).to(zeros))
         logit, last = self._ending(step).unbind(dim=-1)
         chance = torch.sigmoid(logit + self.shift) if self.share_ending < 1 else zeros + 1
         if self.walls is not None:
             chance = self.walls.are_crossed(following).to(chance)
         return Payment(onward, self.last.restore(last), chance)
+
+    @property
+    def _needs_ending_networks(self) -> bool:
+        return self.share_ending > 0 and (self.walls is None or self.last.low < self.last.high)
 
     def _step(self, states: Tensor, controls: Tensor, following: Tensor) -> Tensor:
         return torch.cat([states, controls, following, self.inputs.change(states, following)], dim=-1)

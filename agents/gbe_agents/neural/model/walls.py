@@ -25,8 +25,17 @@ class Walls(NamedTuple):
         return ((states < self.low) | (states > self.high)).any(dim=-1)
 
 
-def find_walls(log: EncodedLog, session: Session) -> Walls | None:
-    """The fewest thresholds that no step crossed and went on. None unless they explain nearly every ending."""
+def find_walls(log: EncodedLog, session: Session, earlier: Walls | None = None) -> Walls | None:
+    """Those of an `earlier` fit stand while they explain every ending, since a policy that improves shows few."""
+    found = _thresholds(log, session)
+    if found is None and earlier is not None:
+        crossed = earlier.are_crossed(session.tensor(log.following)).cpu().numpy()
+        return earlier if np.array_equal(crossed, log.data.terminated) else None
+    return found
+
+
+def _thresholds(log: EncodedLog, session: Session) -> Walls | None:
+    """The fewest that no step crossed and went on. None unless they explain nearly every ending."""
     ended = log.data.terminated
     if not log.shows_last_observations or ended.all():
         return None
