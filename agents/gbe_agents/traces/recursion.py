@@ -25,7 +25,7 @@ def _at(values: np.ndarray, k: int, t: int) -> float:
     return values[min(k, values.shape[0] - 1), min(t, values.shape[1] - 1)]
 
 
-@register_jitable(inline="always")
+@register_jitable(error_model="numpy", forceinline=True, _nrt=False)
 def _carry(gain: np.ndarray, limit: np.ndarray, k: int, t: int, norm: float) -> float:
     carry, most = _at(gain, k, t), _at(limit, k, t)
     return most / norm if carry * norm > most else carry
@@ -39,21 +39,27 @@ def step_trace(trace: np.ndarray, carry: float, table: Any, row: int, feed: floa
     return trace
 
 
-@njit(cache=True, fastmath=FAST, error_model="numpy")
-def dense_traces(slots: Any, table: np.ndarray, coefficients: Any, last: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out[t, k]`, and move the traces in `last[k]` along."""
+@register_jitable(fastmath=FAST, error_model="numpy", forceinline=True, _nrt=False)
+def dense_step(slots: Any, table: np.ndarray, coefficients: Any, t: int, last: np.ndarray, out: Any) -> None:
+    """Move the traces in `last[0, k]` on to step t, and copy them into `out[t, k]` unless that is None."""
     gain, limit, feed, cuts, carries, norms = coefficients
-    for t in range(len(out) + 1):
-        for k in range(len(slots)):
-            carries[t, k] = _carry(gain, limit, k, t, norms[t, k])
-            if t == len(out):
-                continue
-            carry, weight, square = (0.0 if cuts[t] else carries[t, k]), _at(feed, k, t), 0.0
-            for j in range(table.shape[1]):
-                value = carry * last[k, j] + weight * table[t, j]
-                last[k, j] = out[t, k, j] = value
-                square += value * value
-            norms[t + 1, k] = math.sqrt(square)
+    for k in range(len(slots)):
+        if t == 0:
+            carries[0, k] = _carry(gain, limit, k, 0, norms[0, k])
+        carry, weight, square = (0.0 if cuts[t] else carries[t, k]), _at(feed, k, t), 0.0
+        for j in range(table.shape[1]):
+            value = last[0, k, j] = carry * last[0, k, j] + weight * table[t, j]
+            square += value * value
+            if out is not None:
+                out[t, k, j] = value
+        norm = norms[t + 1, k] = math.sqrt(square)
+        carries[t + 1, k] = _carry(gain, limit, k, t + 1, norm)
+
+
+@njit(cache=True, fastmath=FAST, error_model="numpy", _nrt=False)
+def dense_traces(slots: Any, table: np.ndarray, coefficients: Any, last: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(out)):
+        dense_step(slots, table, coefficients, t, last, out)
 
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")

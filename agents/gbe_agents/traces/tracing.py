@@ -30,18 +30,23 @@ class Piece(NamedTuple):
     traces: rows.Table
 
 
-def run_traces(steps: Steps, coefficients: TraceCoefficients, state: TraceState, every: bool = True) -> Iterator[Piece]:
+def run_traces(
+    steps: Steps, coefficients: TraceCoefficients, state: TraceState, every: bool = True, fused: bool = False
+) -> Iterator[Piece]:
     """Yield the traces in pieces, and move the state forward.
 
     A step whose ratio is 0 adds nothing and carries nothing on. Without `every`, its trace may be left empty.
+    With `fused`, a dense piece has one row, the traces so far, and its reader calls `dense_step` on that at each step.
     """
     slots, width = (0,) * len(state.gain), rows.width(steps.table)
     if not isinstance(steps.table, rows.Sparse):
-        traces = np.empty((len(steps), len(slots), width))
-        dense_traces(slots, steps.table, tuple(coefficients), state.dense(width), traces)
-        _check_norms(steps, coefficients, 0, len(steps))
-        state.columns, state.values = np.arange(width, dtype=np.uint32), traces[-1].T.copy()
+        traces = last = state.dense(width)[None]
+        if not fused:
+            traces = np.empty((len(steps), len(slots), width))
+            dense_traces(slots, steps.table, tuple(coefficients), last, traces)
+            check_norms(steps, coefficients, 0, len(steps))
         yield Piece(0, len(steps), traces)
+        state.columns, state.values = np.arange(width, dtype=np.uint32), last[0].T.copy()
         return
     first, places = 0, np.zeros(width, dtype=np.uint64)
     unused = np.zeros(len(steps), dtype=bool) if every else steps.weights == 0
@@ -52,15 +57,15 @@ def run_traces(steps: Steps, coefficients: TraceCoefficients, state: TraceState,
         indices, values = np.empty(room, dtype=np.uint32), np.empty((room, len(slots)))
         indptr[:2], indices[:held], values[:held] = (0, held), state.columns, state.values
         stop = sparse_traces(slots, steps.table, tuple(coefficients), unused, first, (indptr, indices, values), places)
-        _check_norms(steps, coefficients, first, stop)
+        check_norms(steps, coefficients, first, stop)
         indptr = indptr[1 : stop - first + 2]
-        last = slice(indptr[-2], indptr[-1])
-        state.columns, state.values = indices[last].copy(), values[last].copy()
-        yield Piece(first, stop, rows.Sparse(indptr, indices[: last.stop], values[: last.stop], width))
+        final = slice(indptr[-2], indptr[-1])
+        state.columns, state.values = indices[final].copy(), values[final].copy()
+        yield Piece(first, stop, rows.Sparse(indptr, indices[: final.stop], values[: final.stop], width))
         first = stop
 
 
-def _check_norms(steps: Steps, coefficients: TraceCoefficients, first: int, stop: int) -> None:
+def check_norms(steps: Steps, coefficients: TraceCoefficients, first: int, stop: int) -> None:
     norms = coefficients.norms[first + 1 : stop + 1]
     if not norms.max() < 1e150:
         row = first + int(np.argmin((norms < 1e150).all(axis=1)))

@@ -11,12 +11,13 @@ where the next action decides) and leaves in `pending` what the next step needs 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
+from gbe_agents.traces.recursion import dense_step
 from gbe_agents.traces.rows import FAST, Sparse, Table, by_layout
 
 TD, GTDA, GTDB, TDRC = range(4)
@@ -46,8 +47,6 @@ class PerStep(NamedTuple):
     discounts: np.ndarray
     rewards: np.ndarray
     interest: np.ndarray
-    cuts: np.ndarray
-    carries: np.ndarray
     alphas: np.ndarray
     etas: np.ndarray
 
@@ -68,6 +67,7 @@ class State(NamedTuple):
     scalars: np.ndarray
     pending: np.ndarray
     moments: np.ndarray
+    e_x: np.ndarray  # each trace's product with x
 
 
 def first_scalars(theta: np.ndarray) -> np.ndarray:
@@ -78,6 +78,21 @@ def weights(vectors: np.ndarray, scalars: np.ndarray, averaged: bool) -> np.ndar
     if averaged and scalars[TOTAL]:
         return (scalars[MASS] * vectors[THETA] - vectors[LAG]) / scalars[TOTAL]
     return scalars[THETA_SCALE] * vectors[THETA]
+
+
+def _dense_row(
+    table: np.ndarray, slots: tuple[int, ...], traces: np.ndarray, coefficients: Any, t: int, base: int
+) -> int:
+    """The row of `traces` that holds step t's.
+
+    Dense ones are worked out here, and never leave the processor's cache.
+    """
+    dense_step(slots, table, coefficients, t, traces, None)
+    return 0
+
+
+def _sparse_row(table: Sparse, slots: tuple[int, ...], traces: Sparse, coefficients: Any, t: int, base: int) -> int:
+    return t - base
 
 
 def _dense_products(
@@ -207,25 +222,33 @@ def _count(moments: np.ndarray, delta: float, value: float, stiffness: float, ea
         moments[8] += value * value
 
 
+_row = by_layout(_dense_row, _sparse_row)
 _products = by_layout(_dense_products, _sparse_products)
 _move = by_layout(_dense_move, _sparse_move)
 
 
-@njit(cache=True, fastmath=FAST, error_model="numpy")
+@njit(cache=True, fastmath=FAST, error_model="numpy", _nrt=False)  # with no counting of references to arrays
 def run(
-    slots: tuple[int, ...], table: Table, traces: Table, span: Span, per_step: PerStep, settings: Settings, state: State
+    slots: tuple[int, ...],
+    table: Table,
+    traces: Table,
+    coefficients: Any,
+    span: Span,
+    per_step: PerStep,
+    settings: Settings,
+    state: State,
 ) -> int:
     """Learn from a span of steps. Returns the step at which the weights blew up, or -1."""
     first, stop, base, before, position = span
-    following, ratios, discounts, rewards, interest, cuts, carries, alphas, etas = per_step
+    following, ratios, discounts, rewards, interest, alphas, etas = per_step
+    _, _, _, cuts, carries, _ = coefficients
     kind, radius, averaged, looks_ahead, alpha_factor, eta_factor = settings
-    vectors, scalars, pending, moments = state
+    vectors, scalars, pending, moments, e_x = state
     arrays = theta, x, lag, _ = vectors[THETA], vectors[X], vectors[LAG], vectors[RESIDUAL]
     scale, x_scale, square = scalars[THETA_SCALE], scalars[X_SCALE], scalars[SQUARE]
     mass, total, typical = scalars[MASS], scalars[TOTAL], scalars[TYPICAL]
-    e_x = np.empty(len(slots))
     for t in range(first, stop):
-        at = (t - base, t, following[t])
+        at = (_row(table, slots, traces, coefficients, t, base), t, following[t])
         owed = 0.0
         for k in range(len(slots)):
             owed += ((0.0 if cuts[t] else carries[t, k]) - pending[EXPECTED, k]) * pending[OWED, k]

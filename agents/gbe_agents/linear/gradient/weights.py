@@ -12,7 +12,7 @@ from gbe_agents.linear.gradient.history import Moments, Period, WeightHistory, e
 from gbe_agents.linear.gradient.step_sizes import StepFactors, StepLimits
 from gbe_agents.linear.stream.learner import Learner, TracedSteps
 from gbe_agents.traces import rows
-from gbe_agents.traces.tracing import DivergenceError
+from gbe_agents.traces.tracing import DivergenceError, check_norms
 from gbe_gym.data import checks
 
 SETTLING = 1e6  # steps after which the default step size starts to fall
@@ -46,6 +46,7 @@ class GradientWeights(Learner):
     moments: np.ndarray = field(default_factory=lambda: np.zeros(len(Moments._fields)))  # of the epoch under way
     pending: dict[int, np.ndarray] = field(default_factory=dict)
     detailed: ClassVar[bool] = False
+    fuses_traces: ClassVar[bool] = True
 
     @property
     def averages(self) -> bool:
@@ -70,12 +71,13 @@ class GradientWeights(Learner):
             discounts=steps.discounts,
             rewards=steps.data.rewards,
             interest=np.array(steps.interest),
-            cuts=coefficients.cuts,
-            carries=coefficients.carries,
             alphas=alphas,
             etas=etas,
         )
-        radius, state = float(method.radius or math.inf), loop.State(self.vectors, self.scalars, pending, self.moments)
+        radius, state = (
+            float(method.radius or math.inf),
+            loop.State(self.vectors, self.scalars, pending, self.moments, np.empty(count)),
+        )
         for base, end, traces in traced.pieces:
             first = base
             while first < end:
@@ -87,7 +89,17 @@ class GradientWeights(Learner):
                     method._kind, radius, self.averages, not steps.of_actions, alpha_factor, eta_factor
                 )
                 span = loop.Span(first, stop, base, steps.before, position)
-                failed = loop.run((0,) * count, steps.table, traces, span, per_step, settings, state)
+                failed = loop.run(
+                    (0,) * count,
+                    steps.table,
+                    traces,
+                    tuple(coefficients),
+                    tuple(span),
+                    tuple(per_step),
+                    tuple(settings),
+                    tuple(state),
+                )
+                check_norms(steps, coefficients, first, failed + 1 if failed >= 0 else stop)
                 ends_epoch = (position + stop) % length == 0
                 if failed >= 0 or ((ends_epoch or stop == len(steps)) and not np.isfinite(self.vectors).all()):
                     row = failed if failed >= 0 else stop - 1

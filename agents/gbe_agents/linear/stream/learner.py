@@ -38,10 +38,12 @@ class Learner(ABC):
     Attributes:
         detailed: its report uses the sums for the doubly robust baseline, and the ratios by feature.
         needs_room: its memory grows with the features fast enough to need a check.
+        fuses_traces: its own loop moves dense traces along, which spares writing them out; see `run_traces`.
     """
 
     detailed: ClassVar[bool] = True
     needs_room: ClassVar[bool] = True
+    fuses_traces: ClassVar[bool] = False
 
     @property
     def uses_traces(self) -> bool:

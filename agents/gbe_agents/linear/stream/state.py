@@ -109,7 +109,7 @@ class LearningState:
         self.learner.observe(steps)
         coefficients = make_coefficients(self.rule, steps, lane.trace) if self.learner.uses_traces else None
         if coefficients is not None:
-            pieces = run_traces(steps, coefficients, lane.trace, every=watched)
+            pieces = run_traces(steps, coefficients, lane.trace, every=watched, fused=self.learner.fuses_traces)
             self.learner.learn(TracedSteps(steps, coefficients, pieces, number, self.position, totals))
         lane.tail = steps.boundaries.tail
         self.position += len(steps)
