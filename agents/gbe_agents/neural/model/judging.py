@@ -72,7 +72,7 @@ def _check_replay(model: FittedModel) -> Verdict:
         f"{abs(bias):.1%} "
         f"{'more' if bias > 0 else 'less'} than the log over {replayed.picture.steps} steps."
     )
-    if abs(bias) > MOST_REPLAY_BIAS + REPLAY_DEVIATIONS * noise:
+    if replayed.sure_bias > MOST_REPLAY_BIAS + REPLAY_DEVIATIONS * noise:
         cure = "Look at the report's plot. Collect more data, or add what is missing to the observations."
         return Verdict.failed(REPLAYS, "poor_replay", f"The model does not reproduce the log. {evidence}", cure)
     return Verdict.passed(REPLAYS, evidence)

@@ -33,9 +33,9 @@ def _replay_errors(model: FittedModel, steps: float) -> tuple[float, float]:
     Returns:
         As shares of the values' size: the part that is each candidate's own, and the part that all have in common.
     """
-    (bias, noise), error = model.replayed.bias, model.replayed.error
+    bias, error = model.replayed.sure_bias, model.replayed.error
     if not model.is_settled:
-        return math.hypot(bias, noise, error), 0.0
-    own = min(math.hypot(bias, noise, error), MOST_REPLAY_ERROR)
+        return math.hypot(bias, error), 0.0
+    own = min(math.hypot(bias, error), MOST_REPLAY_ERROR)
     over_the_path = min(error * max(steps / model.replayed.picture.steps, 1), MOST_REPLAY_ERROR)
-    return own, math.sqrt(max(bias**2 + noise**2 + over_the_path**2 - own**2, 0))
+    return own, math.sqrt(max(bias**2 + over_the_path**2 - own**2, 0))

@@ -45,9 +45,13 @@ class Replayed(NamedTuple):
         return float(np.abs(self.predicted - self.logged).mean()) / self.size
 
     @property
-    def misfit(self) -> float:
-        """The error beyond chance. An exact model of a random system is as far from the log as from itself."""
-        return max(self.error - self.chance / self.size, 0)
+    def sure_bias(self) -> float:
+        """The size of the bias beyond what chance can cause.
+
+        The logged actions answered the system's own noise, and do not answer the noise that a replay draws. So even an
+        exact model is biased in a replay, by up to about as much as that noise moves the rewards.
+        """
+        return max(abs(self.bias[0]) - self.chance / self.size, 0)
 
 
 def replay(simulator: Simulator, steps: LoggedSteps, session: Session) -> Replayed:
