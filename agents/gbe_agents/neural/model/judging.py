@@ -14,6 +14,9 @@ from gbe_agents.neural.summary import Summary
 
 MOST_FROM_ENDINGS = 0.1  # of the values' size, where there are few terminations
 MOST_UNFINISHED = 0.05
+# A member may lie so many times as far from the middle one as the third does, or this share of the values' size. That
+# narrows the intervals on LunarLander by about a tenth, and no fewer hold on nine other control problems.
+STRAY_GAPS, STRAY_SHARE = 2.0, 0.05
 MOST_REPLAY_BIAS, REPLAY_DEVIATIONS = 0.1, 3.0
 
 
@@ -21,7 +24,7 @@ def judged(model: FittedModel, trials: Trials, unlogged: float, summary: Summary
     """`unlogged` is the share of the candidate's discrete actions that the log never shows."""
     own_return = abs(summary.statistics.baselines().get("behavior", 0))
     size = max(float(np.abs([trials.quiet, trials.noisy]).mean()), own_return / 2)
-    returns = trials.quiet + model.noisy_share * (trials.noisy - trials.quiet)
+    returns = without_a_stray(trials.quiet + model.noisy_share * (trials.noisy - trials.quiet), size)
     estimate = Estimate(
         method="model",
         value=float(returns.mean()),
@@ -52,6 +55,14 @@ def judged(model: FittedModel, trials: Trials, unlogged: float, summary: Summary
         )
         estimate = estimate.finding(note("history_added", message))
     return summary.completed(estimate)
+
+
+def without_a_stray(returns: np.ndarray, size: float) -> np.ndarray:
+    """Winsorize the members' means: one that lies far from the others is moved in, and then still counts."""
+    means = returns.mean(axis=1)
+    gaps = means - np.median(means)
+    reach = max(STRAY_GAPS * np.median(np.abs(gaps)), STRAY_SHARE * size)
+    return returns + (np.clip(gaps, -reach, reach) - gaps)[:, None]
 
 
 def _check_settled(model: FittedModel) -> Verdict:
