@@ -24,7 +24,8 @@ from gbe_gym.policies import Gaussian
 from scripts.stock import GAMMA
 
 PROBLEMS = ("Reacher", "Swimmer", "Hopper", "Reacher-delayed", "Hopper-narrow")
-HORIZON, STEPS, NOISE, ROLLOUTS = 500, 100_000, 0.3, 100
+HORIZON, STEPS, NOISE, ROLLOUTS = 500, 100_000, 0.3, 400
+TRUE_STEPS = 700  # after which the discount leaves 0.1%
 STAGES, POPULATION, ELITE = (1, 2, 4, 8, 16), 30, 6
 QUESTIONS: dict[str, dict[str, Any]] = {"Value": {"gamma": GAMMA}, "Return": {"horizon": HORIZON}}
 
@@ -43,9 +44,10 @@ def act(weights: np.ndarray, observations: np.ndarray) -> np.ndarray:
     return np.tanh(observations @ weights[1:] + weights[0])
 
 
-def rewards_of(env: Any, policy: Callable[[np.ndarray], np.ndarray], seed: int) -> np.ndarray:
-    observation, rewards = env.reset(seed=seed)[0], np.zeros(HORIZON)
-    for t in range(HORIZON):
+def rewards_of(env: Any, policy: Callable[[np.ndarray], np.ndarray], seed: int, steps: int = HORIZON) -> np.ndarray:
+    """The time limit is ignored, as it is in a discounted value."""
+    observation, rewards = env.reset(seed=seed)[0], np.zeros(steps)
+    for t in range(steps):
         observation, rewards[t], terminated, *_ = env.step(policy(observation))
         if terminated:
             break
@@ -89,10 +91,12 @@ def main(problems: list[str], seed: int) -> None:
         data = concatenate(parts)
         data = replace(data, actions=data.actions.clip(-1, 1), behavior_probs=None)
         paid = {
-            n: np.mean([rewards_of(env, p, 1000 + k) for k in range(ROLLOUTS)], axis=0) for n, p in policies.items()
+            n: np.mean([rewards_of(env, p, 1000 + k, TRUE_STEPS) for k in range(ROLLOUTS)], axis=0)
+            for n, p in policies.items()
         }
         for what, settings in QUESTIONS.items():
-            began, discounts = time.perf_counter(), settings.get("gamma", 1) ** np.arange(HORIZON)
+            began, steps = time.perf_counter(), np.arange(TRUE_STEPS)
+            discounts = settings.get("gamma", 1) ** steps * (steps < settings.get("horizon", np.inf))
             figures = scores(rank(data, policies, **settings), {name: paid[name] @ discounts for name in paid})
             print(f"| {problem} | {what} | {figures} | {time.perf_counter() - began:.0f} |", flush=True)
 

@@ -14,14 +14,13 @@ MOST_STRETCHES, DRAWN_STRETCHES, DRAWN_COORDINATES = 512, 3, 4
 
 
 class Replayed(NamedTuple):
-    """For each stretch: the sum of its first rewards, each member's prediction of that, and whether it `ends` there.
+    """For each stretch: the sum of its first rewards, and each member's prediction of that.
 
     `chance` is how far two replays with other random numbers lie apart, on average.
     """
 
     logged: np.ndarray
     members: np.ndarray
-    ends: np.ndarray
     picture: Replay
     chance: float
 
@@ -67,8 +66,7 @@ def replay(simulator: Simulator, steps: LoggedSteps, session: Session) -> Replay
         (one[..., :STEPS] * compared).sum(-1) for one in (log.data.rewards[rows], rewards, again)
     )
     picture = Replay(*_paths(steps, rows, real, paths), logged, predicted.mean(axis=0), STEPS, _names(steps))
-    ends = log.data.terminated[rows[:, :STEPS]].any(axis=1)
-    return Replayed(logged, predicted, ends, picture, float(np.abs((predicted - other).mean(axis=0)).mean()))
+    return Replayed(logged, predicted, picture, float(np.abs((predicted - other).mean(axis=0)).mean()))
 
 
 def _run(

@@ -45,7 +45,7 @@ RECORDS = {
     "gated networks": record(GatedEnsemble, "members layers"),
     "coverage": record(Coverage, "reference reach"),
     "history": record(HistoryTrial, "steps gain"),
-    "replayed": record(Replayed, "logged members ends picture chance"),
+    "replayed": record(Replayed, "logged members picture chance"),
     "picture": record(Replay, "logged_paths predicted_paths logged_returns predicted_returns steps names"),
     "log": record(
         LogDescription, "steps episodes terminations checksum source starts like_actions time_limit rare_endings"
