@@ -141,8 +141,7 @@ def test_a_long_horizon_gets_a_longer_fit_unless_the_updates_are_given(monkeypat
 
 
 def test_a_fit_that_still_improves_trains_on_or_says_so(monkeypatch):
-    monkeypatch.setattr(fitting, "FEWEST_UPDATES", 8)
-    monkeypatch.setattr(fitting, "UPDATES", 8)
+    monkeypatch.setattr(ModelBased, "_effort", ModelBased._effort._replace(updates=8, fewest_updates=8))
     verdicts = iter([True, False, True])
     monkeypatch.setattr(fitting, "_still_improves", lambda *_: next(verdicts))
     assert "updates        16\n" in repr(ModelBased(width=8).fit(system_log()))

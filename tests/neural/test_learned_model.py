@@ -158,7 +158,7 @@ def test_the_model_reads_history_under_a_delay_and_not_without_one():
         states[:, t + 1] = 0.8 * states[:, t] + actions[:, t]  # that of the step before
     now, after, limits = states[:, :-1].reshape(-1, 1), states[:, 1:].reshape(-1, 1), np.arange(3000) % 20 == 19
     data = Transitions(now, actions[:, 1:].reshape(-1, 1), after[:, 0], after, limits & False, limits, None, None)
-    report = evaluate(data, target=lambda x: 0.6 - 0.4 * x, horizon=4, method=METHOD)
+    report = evaluate(data, target=lambda x: 0.6 - 0.4 * x, horizon=4, method=ModelBased(updates=400, width=32))
     state = waiting = truth = 0.0
     for _ in range(4):
         state, waiting = 0.8 * state + waiting, 0.6 - 0.4 * state

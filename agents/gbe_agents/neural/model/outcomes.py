@@ -21,8 +21,8 @@ ENDINGS_IN_BATCH = 16  # endings are rare, so they are drawn more often than the
 MOST_CALIBRATION_ROWS = 30_000
 POTENTIAL = 10.0  # a potential is many steps' worth of reward
 # A fit that smooths over the rewards' curvature is biased for a policy with less noise than the logger. On Reacher that
-# bias is 2% of the values with perceptrons at the dynamics' rate, and under 0.1% with gated networks at this one.
-REWARD_RATE = 0.015
+# bias is 2% of the values with perceptrons at the dynamics' rate, and about 0.1% with gated networks at this one.
+RATE = 0.015
 ENDING_FLOOR = 0.01  # a few misjudged endings among the held-out rows should not stop the fit
 
 
@@ -142,7 +142,7 @@ class Outcomes:
             "rewards",
             lambda: (residuals(session.tensor(resampler.draw(batch))).square().mean(dim=1) + 1e-8).sqrt().mean(),
             lambda: (residuals(held).square().mean(dim=1) + 1e-8).log() / 2,
-            REWARD_RATE,
+            RATE,
         )
         return train([self.reward, self.potential], objective, updates, session)
 
@@ -163,9 +163,8 @@ class Outcomes:
         def loss() -> Tensor:
             return errors(session.tensor(np.hstack([common.draw(batch), rare.draw(ENDINGS_IN_BATCH)]))).mean()
 
-        return train(
-            [self.ending], Objective("endings", loss, lambda: (errors(held) + ENDING_FLOOR).log()), updates, session
-        )
+        objective = Objective("endings", loss, lambda: (errors(held) + ENDING_FLOOR).log(), RATE)
+        return train([self.ending], objective, updates, session)
 
     def _match_mean(self, steps: LoggedSteps, session: Session) -> None:
         """Shift the rewards until their mean is the logged one. A small bias in each step adds up along a rollout."""

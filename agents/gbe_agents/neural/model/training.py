@@ -13,7 +13,7 @@ from gbe_agents.neural.optimizer import Soap, schedule
 from gbe_agents.neural.session import Session
 from gbe_agents.traces.tracing import DivergenceError
 
-RATE, DECAY = 6e-3, 0.01
+DECAY = 0.01
 BOOTSTRAP_ROWS = 25_000  # with more, the fit's own error outweighs the data's noise, and even weights fit better
 CHECKS = 12  # on the held-out rows, in one fit
 SCORED_ROWS = 4096
@@ -48,7 +48,7 @@ class Objective(NamedTuple):
     name: str
     loss: Callable[[], Tensor]
     score: Callable[[], Tensor]
-    rate: float = RATE
+    rate: float
 
 
 class Fit(NamedTuple):
