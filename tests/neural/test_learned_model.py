@@ -1,6 +1,7 @@
 """A kept model: as a method, in a file, as an environment, and for policies with a memory."""
 
 import json
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -21,6 +22,7 @@ from gbe_agents import FQE, LSTD, GBEAgent, LearnedModel, ModelBased, evaluate, 
 from gbe_agents.cli import main
 from gbe_agents.d3rlpy import ModelEvaluator
 from gbe_agents.neural.model import fitting
+from gbe_agents.neural.model.outcomes import Outcomes, Payment
 from gbe_gym import Transitions, logs
 from tests.linear_system import GAINS, NOISE, POLICIES, A, B, exact, system_log
 from tests.support import codes
@@ -52,6 +54,16 @@ def test_one_network_that_runs_away_widens_the_interval_and_does_not_carry_off_t
     assert np.ptp(report.interval) > 3 * np.ptp(sound.interval)
 
 
+def test_a_model_that_overpays_does_not_reproduce_the_log(monkeypatch):
+    def overpaying(*arguments):
+        onward, *rest = predict(*arguments)
+        return Payment(onward + 1, *rest)
+
+    predict = Outcomes.predict
+    monkeypatch.setattr(Outcomes, "predict", overpaying)
+    assert "poor_replay" in codes(evaluate(system_log(), target=GOOD, gamma=0.5, method=METHOD))
+
+
 def test_other_data_get_a_note_and_other_spaces_an_error():
     data = system_log(seed=1)
     assert "other_data" in codes(evaluate(data, target=GOOD, gamma=0.5, method=model()), "note")
@@ -69,6 +81,14 @@ def test_a_saved_model_gives_the_same_numbers_in_a_new_process(tmp_path):
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     expected = evaluate(system_log(), target=GOOD, gamma=0.5, method=model()).to_dict()
     assert json.loads(done.stdout) == expected | {"source": "log.npz"}, done.stderr
+
+
+def test_a_file_of_version_2_keeps_its_timer():
+    sample = SAMPLE.with_name("model-v2")
+    report = evaluate(
+        sample / "log.npz", target=lambda x: 0 * x, horizon=40, method=LearnedModel.load(sample / "model.gbem")
+    )
+    assert report.value == pytest.approx(json.loads((sample / "expected.json").read_text())["value"], rel=0.02)
 
 
 def test_a_file_of_version_1_opens_and_answers_as_it_did():
@@ -117,6 +137,15 @@ def test_the_environment_repeats_runs_in_a_vector_and_says_when_it_leaves_the_da
 
     np.testing.assert_array_equal(run(0.0)[0], run(0.0)[0])
     assert run(0.0)[1] < 0.3 and run(2.5)[1] > 0.7
+
+
+def test_the_environment_has_the_logs_limit_and_actions_and_can_go_to_another_process():
+    env, data = pickle.loads(pickle.dumps(model().make_env())), system_log()
+    assert env.spec.max_episode_steps == 20
+    assert (env.action_space.low[0], env.action_space.high[0]) == pytest.approx(
+        (data.actions.min(), data.actions.max())
+    )
+    np.testing.assert_array_equal(env.reset(seed=1)[0], model().make_env().reset(seed=1)[0])
 
 
 class Hesitant:
