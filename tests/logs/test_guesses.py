@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gbe_agents import evaluate
+from gbe_agents import ModelBased, evaluate
 from gbe_agents.cli import main
 from gbe_gym import logs
 from tests.clinic import BEST, GAMMA, TARGET, clinic_frame, counted_value
-from tests.linear_system import system_log
+from tests.linear_system import POLICIES, system_log
 from tests.support import changed, codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -116,12 +116,31 @@ def test_a_column_that_is_one_row_out_is_warned_and_the_cure_works(field, lag):
     moved = frame.with_columns(pl.col(field).shift(lag, fill_value=1))
     warnings = " ".join(evaluate(moved, target=TARGET, gamma=GAMMA).warnings)
     assert f"{field}s may be logged one row {'late' if lag > 0 else 'early'}" in warnings
+    assert "reversed" not in " ".join(
+        evaluate(moved.select("state", "action", "reward", "done"), target=TARGET, gamma=GAMMA).warnings
+    )
     columns = {f"{field}s": f"[t{lag:+}]"}
     assert f"columns={columns}" in warnings
     cured = evaluate(moved, target=TARGET, gamma=GAMMA, columns=columns)
     assert (cured.value, cured.warnings) == (pytest.approx(counted_value(stays=600), rel=0.002), [])
     kept = evaluate(moved, target=TARGET, gamma=GAMMA, columns={"actions": "[t]", "rewards": "[t]"})
     assert "out_of_step" not in codes(kept)
+
+
+@pytest.mark.parametrize("episodes", [20, 200])
+def test_late_actions_and_a_reversed_order_are_told_apart(episodes):
+    data = system_log(episodes, 50)
+    columns = {"obs": data.observations, "action": data.actions, "reward": data.rewards, "truncated": data.truncated}
+    columns["terminated"] = data.terminated
+
+    def warnings(log):
+        return " ".join(
+            evaluate(log, target=POLICIES["good"], gamma=0.5, method=ModelBased(updates=2, width=2)).warnings
+        )
+
+    late = warnings(columns | {"action": np.roll(data.actions, 1, axis=0)})
+    assert "one row late" in late and "reversed" not in late
+    assert "reversed" in warnings({name: column[::-1] for name, column in columns.items()})
 
 
 def test_a_cost_and_an_unused_end_flag_are_doubted_and_the_cures_work():

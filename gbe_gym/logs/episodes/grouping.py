@@ -201,11 +201,22 @@ def _doubt_the_order(
         else:
             found.note("order", f"{text}. That is right only if the task's next state ignores the last.")
     elif backwards > CLEAR / 4 + 3 * max(forwards, 0):
-        found.doubt(
-            "order", f"each action explains the row above, not the row below, so the time order seems reversed. {CURE}"
-        )
+        if not _endings_come_last(trajectory, ended):  # or the actions are logged late, which another check reports
+            text = "each action explains the row above, not the row below, so the time order seems reversed."
+            found.doubt("order", f"{text} {CURE}")
     elif ended.sum() >= 10 and forwards < CLEAR / 10 and _sorted_by_content(trajectory.states, ended):
         found.doubt("order", f"the rows seem sorted by their observations, and not in time order. {CURE}")
+
+
+def _endings_come_last(trajectory: Trajectory, ended: np.ndarray) -> bool:
+    """Whether an episode's last row clearly belongs with the row above it, and not with the row below."""
+    ends = 1 + np.flatnonzero(ended[1:-1])
+    if not len(ends):
+        return False
+    if trajectory.dependence(ends - 1, ends) - trajectory.dependence(ends + 1, ends) > CLEAR / 2:
+        return True
+    jumps = trajectory.surprises(~ended[:-1] & ~ended[1:])
+    return bool(jumps[ends].mean() - jumps[ends - 1].mean() > 0.5)
 
 
 def _sorted_by_content(states: np.ndarray, ended: np.ndarray) -> bool:
