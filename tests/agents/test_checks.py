@@ -150,3 +150,6 @@ def test_episodes_of_one_length_are_warned_only_where_the_answer_depends_on_it()
     assert is_warned(log, gamma=0.95)
     assert not (is_warned(log, gamma=0.5) or is_warned(log, horizon=20))
     assert not is_warned(timed, np.tile(TARGET, (2, 1)), gamma=0.95)
+    for last, severity in ((5, "note"), (0, "warning")):  # a final state, and a filler
+        ending = log | {"next_state": np.where(log["terminated"], last, np.roll(log["state"], -1))}
+        assert "same_length" in codes(evaluate(ending, target=np.tile(TARGET, (2, 1)), gamma=0.95), severity)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gbe_agents.inference.findings import Finding, from_text, warning
+from gbe_agents.inference.findings import Finding, from_text, note, warning
 from gbe_agents.traces.steps import Steps
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, are_broken_off
@@ -86,11 +86,14 @@ class LogChecks:
         shows_time = count("clock") and not count("no clock")
         matters = discount**longest > LEAST_WEIGHT_BEYOND and not shows_time and longest < (horizon or math.inf)
         if longest >= LONG_EPISODE and ties >= ENOUGH_TIES + 5 * usual and not count("truncated") and matters:
+            is_task = count("own ending") and not count("no own ending")
             found.append(
-                warning(
+                (note if is_task else warning)(
                     SAME_LENGTH,
                     f"{self.places['longest']}: terminated is true after exactly {longest} steps, as in "
-                    f"{ties - 1} other episodes, and none runs longer.",
+                    f"{ties - 1} other episodes, and none runs longer."
+                    + " They end in a state of their own, so that is taken for the task's end."
+                    * bool(is_task),
                     "If that is a time limit, record it as truncated. If the task really ends there, pass "
                     f"horizon={longest}, or add the time to the observation.",
                 )
@@ -117,21 +120,26 @@ class LogChecks:
         return found
 
     def _look_for_a_clock(self, data: Transitions, last_rows: np.ndarray) -> None:
-        """Count whether the observation alone tells the last steps of the longest episodes from all other steps."""
+        """Count whether the observation alone tells the last steps of the longest episodes from all other steps.
+
+        And whether they lead to a state of their own, which a time limit does not. A filler, 0 or -1, is no state.
+        """
         longest, is_last = max(self.lengths), np.zeros(len(data), bool)
-        if longest < LONG_EPISODE or len(last_rows) < FEWEST_CLOCKED or self.counts.get("no clock"):
+        if longest < LONG_EPISODE or len(last_rows) < FEWEST_CLOCKED or self.counts.get("no own ending"):
             return
         is_last[last_rows] = True
         rows = np.arange(min(last_rows[min(len(last_rows), MOST_CLOCKED) - 1] + 1, len(data)))
-        points = batches.flatten(batches.take(data.observations, rows))
-        last, others = points[is_last[rows]], points[~data.terminated[rows]]
+        last, others = rows[is_last[rows]], rows[~data.terminated[rows]]
         if not len(others):
             return
-        apart = ((last.min(axis=0) > others.max(axis=0)) | (last.max(axis=0) < others.min(axis=0))).any()
-        known = {row.tobytes() for row in last}
-        if not apart and len(known) <= len(last) / 2:
-            apart = not any(row.tobytes() in known for row in others)
-        self.counts["clock" if apart else "no clock"] = 1
+        seen, before, after = (
+            batches.flatten(batches.take(column, part))
+            for column, part in ((data.observations, others), (data.observations, last), (data.next_observations, last))
+        )
+        has_clock = _stand_apart(before, seen)
+        is_state = not (after % 1).any() and not np.isin(after, (0, -1)).all()
+        self.counts["clock" if has_clock else "no clock"] = 1
+        self.counts["own ending" if has_clock or (is_state and _stand_apart(after, seen)) else "no own ending"] = 1
 
     def _add_lengths(self, counts: dict[int, int], place_of_longest: str) -> None:
         if max(counts) > max(self.lengths, default=0):
@@ -144,3 +152,11 @@ class LogChecks:
         if len(found):
             self.counts[kind] = self.counts.get(kind, 0) + len(found)
             self.places.setdefault(kind, steps.data.source.where(int(found[0])))
+
+
+def _stand_apart(points: np.ndarray, others: np.ndarray) -> bool:
+    """Whether some rows lie beyond all others in a coordinate, or are a few values that no other row has."""
+    if ((points.min(axis=0) > others.max(axis=0)) | (points.max(axis=0) < others.min(axis=0))).any():
+        return True
+    known = {row.tobytes() for row in points}
+    return len(known) <= len(points) / 2 and not any(row.tobytes() in known for row in others)
