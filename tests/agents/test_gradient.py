@@ -16,6 +16,7 @@ from tests.support import (
     TARGET,
     by_state,
     changed,
+    codes,
     in_pieces,
     own_log,
     plain_gradient,
@@ -90,17 +91,17 @@ def test_mountain_car_comes_near_lstd():
 
 
 @pytest.mark.parametrize(
-    ("method", "steps", "message"),
+    ("method", "steps", "code"),
     [
-        (TDRC(), 2000, "too few steps to tell"),
-        (TDRC(step_size=1e-5), 200_000, "still moving"),
-        (TD(step_size=0.0, theta0=[3, 3, 3]), 20_000, "far from the fixed point"),
-        (TD(step_size=0.003), 200_000, "scatter"),
+        (TDRC(), 2000, "not_converged"),
+        (TDRC(step_size=1e-5), 200_000, "weights_moving"),
+        (TD(step_size=0.0, theta0=[3, 3, 3]), 20_000, "far_from_fixed_point"),
+        (TD(step_size=0.003), 200_000, "weights_scatter"),
     ],
 )
-def test_weights_that_have_not_converged_get_a_warning_and_no_interval(method, steps, message):
+def test_weights_that_have_not_converged_get_a_warning_and_no_interval(method, steps, code):
     report = GBEAgent(random_env(0), method=method, seed=0).learn(steps).report()
-    assert message in report.warnings[-1]
+    assert codes(report)[-1] == code
     assert report.interval is None
 
 

@@ -158,6 +158,7 @@ def test_a_failure_of_the_model_leaves_the_linear_answer(monkeypatch):
     monkeypatch.setattr(choice, "FIRST", Says(10, 5, shaky=True))
     report = evaluate(system_log(), device="abacus", **GOOD)
     assert report.value == 10 and "device='abacus'" in report.warnings[0]
+    assert codes(report)[0] == "no_second_opinion"
 
 
 def test_torchs_modes_make_no_difference():

@@ -91,14 +91,19 @@ def test_a_fall_that_the_log_never_shows_ends_the_rollout():
     """A position ends the episode beyond 1 either way, but the logger only ever drifts to the right."""
     rng, rows, position = np.random.default_rng(0), [], 0.0
     for _ in range(4000):
-        push = rng.normal(0.05, 0.05)
+        push = rng.uniform(-0.07, 0.17)
         rows.append((position, push, position + push))
         position = 0.0 if position + push > 1 else position + push
     now, pushes, after = np.hsplit(np.array(rows), 3)
     ends = after[:, 0] > 1
     data = Transitions(now, pushes, np.ones(len(now)), after, ends, np.zeros_like(ends), None, None)
-    report = evaluate(data, target=lambda x: 0 * x - 0.05, horizon=200, method=ModelBased(updates=300, width=32))
-    assert 15 < report.value < 100  # it falls after 21 steps; with no end it would earn 200
+    model = ModelBased(updates=300, width=32).fit(data)
+    report = evaluate(data, target=lambda x: 0 * x - 0.05, horizon=200, method=model)
+    # It falls after 21 steps, which no log shows. So the rollout ends a whole logged range below the logged range.
+    assert report.value == pytest.approx((np.ptp(after) - after.min()) / 0.05, rel=0.35)
+    assert evaluate(data, target=lambda x: 0 * x - 0.05, horizon=100, method=model).value == pytest.approx(
+        report.value, rel=0.02
+    )
     assert report.interval[0] < 21 and "outside_data" in codes(report)
 
 

@@ -56,7 +56,7 @@ def _episodes(dataset: Any, path: Path) -> Iterator[Any]:
 def _about_text(path: Path, name: str, varies: bool) -> Remark:
     text = f"{path}: {name} is text, and is left out."
     more = " It varies, so if the task or the policies depend on it the value is biased. Code it as numbers."
-    return Remark(f"text {name} {varies}", text + more * varies, doubt=varies)
+    return Remark(f"text:{name} {varies}", text + more * varies, doubt=varies)
 
 
 def _episode_columns(episode: Any, texts: dict[str, set[str]], place: str) -> dict[str, np.ndarray]:
