@@ -1,6 +1,6 @@
 """Which checkpoint the callback keeps, beside `EvalCallback`'s choice, the last one and the truly best; and its cost.
 
-python -m scripts.best_model PROBLEM [SEED...]    # cartpole, lander (needs Box2D) or pendulum
+python -m scripts.best_model PROBLEM [SEED...]    # cartpole, acrobot, lander (needs Box2D) or pendulum
 """
 
 import sys
@@ -17,18 +17,20 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from gbe_agents.sb3 import OffPolicyEvalCallback
 from gbe_agents.sb3.best import merit
+from gbe_gym.data.randomness import random_state_kept
 
 LANDER = {"learning_rate": 6.3e-4, "batch_size": 128, "target_update_interval": 250, "exploration_final_eps": 0.1}
 PROBLEMS: dict[str, tuple[Any, str, int, int, int, dict[str, Any]]] = {  # with the horizon, the steps and eval_freq
     "cartpole": (PPO, "CartPole-v1", 500, 50_000, 10_000, {}),
+    "acrobot": (PPO, "Acrobot-v1", 500, 80_000, 10_000, {}),
     "lander": (DQN, "LunarLander-v3", 1000, 80_000, 10_000, LANDER),
-    "pendulum": (SAC, "Pendulum-v1", 200, 8000, 2000, {}),
+    "pendulum": (SAC, "Pendulum-v1", 200, 10_000, 2000, {}),
 }
-TRUE_EPISODES, EVAL_EPISODES = 20, 5
+TRUE_EPISODES, EVAL_EPISODES = 100, 5
 
 
 class Measuring(BaseCallback):
-    """Runs each checkpoint in the real environment. The first episodes are what `EvalCallback` would see."""
+    """Runs each checkpoint in the real environment."""
 
     def __init__(self, name: str) -> None:
         super().__init__()
@@ -37,14 +39,16 @@ class Measuring(BaseCallback):
     def _on_step(self) -> bool:
         began, parent = time.perf_counter(), self.parent
         assert isinstance(parent, OffPolicyEvalCallback)
-        env, report = make_vec_env(self.name, TRUE_EPISODES, seed=self.num_timesteps), parent.reports["target"]
-        returns = np.random.default_rng(0).permutation(
-            evaluate_policy(self.model, env, TRUE_EPISODES, return_episode_rewards=True)[0]
-        )
+        report = parent.reports["target"]
+        with random_state_kept():  # the truth has the same starts at every checkpoint, and `EvalCallback` new ones
+            true, seen = (
+                evaluate_policy(self.model, make_vec_env(self.name, count, seed=seed), count)[0]
+                for count, seed in ((TRUE_EPISODES, 0), (EVAL_EPISODES, self.num_timesteps))
+            )
         self.rows.append(
             [
-                returns.mean(),
-                returns[:EVAL_EPISODES].mean(),
+                true,
+                seen,
                 report.value,
                 *(report.interval or ()),
                 parent.best_mean_reward == merit(report) > -np.inf,
