@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gbe_agents import Bounded, evaluate
+from gbe_agents import LSTD, Bounded, evaluate
 from gbe_agents.checks import data_warnings
 from gbe_agents.checks.log_checks import LogChecks
 from gbe_agents.checks.statistics import EpisodeStatistics
@@ -38,10 +38,11 @@ def test_each_fault_has_its_code(code):
     assert code in found if code else not found
 
 
-def test_a_target_that_takes_a_rare_action_rests_on_few_rows():
-    rare = np.random.default_rng(1).random(2000) < 0.02
-    changes = {"actions": 1 * rare, "behavior_probs": np.where(rare, 0.02, 0.98)}
-    assert "rare_states" in found_codes(changes, target=(0.0, 1.0), features=lambda x: np.ones((len(x), 1)))
+def test_a_start_in_a_state_that_the_log_seldom_shows_rests_on_few_rows():
+    states = np.where(np.arange(2001) % 101 == 0, 2, np.random.default_rng(1).integers(2, size=2001))
+    changes = {"observations": states[:-1], "next_observations": states[1:], "terminated": ROWS >= 0}
+    assert "rare_states" in found_codes(changes, start=np.array([2]), method=LSTD())
+    assert "rare_states" not in found_codes(changes, start=np.array([1]), method=LSTD())
 
 
 def test_values_that_are_all_noise_are_unstable_under_a_fixed_rule():
