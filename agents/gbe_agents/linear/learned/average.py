@@ -5,11 +5,9 @@
 The transposed equations give each row's weight in rho, which is the policy's steady share of such rows.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import linalg
 
 from gbe_agents.checks.hidden_state import TESTED_ROWS, HiddenStateTest
 from gbe_agents.core.completion import completed
@@ -22,6 +20,7 @@ from gbe_agents.inference.evidence import Verdict
 from gbe_agents.inference.findings import warning
 from gbe_agents.inference.groups import by_group, centred, effective_rows, positions_of
 from gbe_agents.inference.intervals import GROUPS
+from gbe_agents.linear.learned.bellman import SETTLED
 from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.judging import overlap
 from gbe_agents.linear.learned.limits import has_cells
@@ -32,6 +31,7 @@ from gbe_gym.policies.base import Policy
 
 LOOKING_AHEAD = 0.95  # the discount of the return to come that features should predict
 FEWEST_STEPS = 200
+EXACT = 1e-9  # the tolerance for counts
 UNSOLVED = warning(
     "undetermined",
     "Under this policy the log shows no single steady state, so the average depends on the start.",
@@ -143,16 +143,10 @@ def _solved(fit: Fit, policy: Matrix) -> tuple[float, np.ndarray, np.ndarray]:
         flows = weights * logged.times(ratios)[:, 0]
         return arriving(flows - means * flows.sum())
 
-    def fixed_point(step: Callable[[np.ndarray], np.ndarray], first: np.ndarray) -> tuple[np.ndarray, bool]:
-        operator = linalg.LinearOperator((len(first),) * 2, lambda z: z - root.T @ step(root @ z.reshape(-1, 1))[:, 0])
-        wanted = root.T @ first[:, 0]
-        found = linalg.gmres(operator, wanted, rtol=1e-9 if has_cells(fit.data) else 1e-5, restart=300, maxiter=2)[0]
-        return root @ found[:, None], bool(np.linalg.norm(operator @ found - wanted) <= 1e-2 * np.linalg.norm(wanted))
-
-    (theta, is_solved), (ratios, are_solved) = (
-        fixed_point(back, logged.sums((weights * rewards)[:, None])),
-        fixed_point(forth, arriving(means)),
-    )
+    tolerance = EXACT if has_cells(fit.data) else SETTLED
+    theta, is_solved = equations.fixed_point(back, logged.sums((weights * rewards)[:, None]), tolerance)
+    ratios, are_solved = equations.fixed_point(forth, arriving(means), tolerance)
+    theta, ratios = root @ theta, root @ ratios
     after, shares = next_values(theta), weights * logged.times(ratios)[:, 0]
     errors = (rewards + after - means @ after - logged.times(theta)[:, 0]) / (1 - equations.leverage)
     return (

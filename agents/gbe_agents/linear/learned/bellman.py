@@ -23,7 +23,7 @@ from gbe_agents.inference.evidence import CriticValues
 from gbe_agents.linear.learned.matrices import Matrix
 
 SETTLED = 1e-5  # of the first step's change. Single precision shows no less.
-MOST_ITERATIONS = 200
+MOST_ITERATIONS = 300
 MOST_LEVERAGE = 0.9
 
 
@@ -55,6 +55,22 @@ class Equations:
 
     def solve(self, sums: np.ndarray) -> np.ndarray:
         return np.asarray(self.root @ (self.root.T @ sums))
+
+    def fixed_point(
+        self, step: Callable[[np.ndarray], np.ndarray], first: np.ndarray, tolerance: float = SETTLED
+    ) -> tuple[np.ndarray, bool]:
+        """Solve z = W' (first + step(W z)) by GMRES, with W the root; and say whether that worked.
+
+        In these coordinates a length is one of values over the log.
+        """
+        root, solutions, is_solved = self.root, [], True
+        operator = linalg.LinearOperator(
+            (root.shape[1],) * 2, lambda z: z - root.T @ step(root @ z.reshape(-1, 1))[:, 0]
+        )
+        for column in (root.T @ first).T:
+            solutions.append(linalg.gmres(operator, column, rtol=tolerance, restart=MOST_ITERATIONS, maxiter=2)[0])
+            is_solved &= bool(np.linalg.norm(operator @ solutions[-1] - column) <= 1e-2 * np.linalg.norm(column))
+        return np.column_stack(solutions), is_solved
 
     def regress(self, outcomes: np.ndarray) -> np.ndarray:
         return self.solve(self.logged.sums(self.weights[:, None] * outcomes))
@@ -229,12 +245,6 @@ class ActionValues:
         return self._onward_features(self.equations.logged.times(self.equations.with_broken(ratios)))
 
     def _fixed_point(self, step: Callable[[np.ndarray], np.ndarray], first: np.ndarray) -> np.ndarray:
-        """Solve z = W' (first + step(W z)), by GMRES. In these coordinates a length is one of values over the log."""
-        root = self.equations.root
-        operator = linalg.LinearOperator((len(first),) * 2, lambda z: z - root.T @ step(root @ z.reshape(-1, 1))[:, 0])
-        solutions = []
-        for column in (root.T @ first).T:
-            solution = linalg.gmres(operator, column, rtol=SETTLED, restart=MOST_ITERATIONS, maxiter=2)[0]
-            self.is_solved &= bool(np.linalg.norm(operator @ solution - column) <= 1e-2 * np.linalg.norm(column))
-            solutions.append(solution)
-        return np.column_stack(solutions)
+        solution, is_solved = self.equations.fixed_point(step, first)
+        self.is_solved &= is_solved
+        return solution
