@@ -90,8 +90,8 @@ def with_formula(data: Dataset, question: Question, function: RewardFunction | N
 
 
 def _agree(data: Transitions, rewards: np.ndarray) -> bool:
-    known = ~are_broken_off(data)
-    return bool(np.allclose(rewards[known], data.rewards[known], atol=0.01 * data.rewards.std()))
+    known = ~are_broken_off(data) & (True if data.missing_rewards is None else ~data.missing_rewards)
+    return not known.any() or bool(np.allclose(rewards[known], data.rewards[known], atol=0.01 * data.rewards.std()))
 
 
 def try_policies(

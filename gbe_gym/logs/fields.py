@@ -34,6 +34,7 @@ def to_fields(
     fields: Fields = {"row": sheet.rows}
     shapes: dict[str, np.ndarray] = {}
     fields["observations"] = np.zeros(len(sheet.rows), np.int64)  # for a log that has none
+    fields["rewards"], fields["missing_rewards"] = np.zeros(len(sheet.rows)), np.ones(len(sheet.rows), bool)
     for field, places in found.items():
         name = places[0].column
         if field in STRUCTURED:

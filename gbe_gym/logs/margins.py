@@ -52,6 +52,7 @@ def _foot(sheet: Sheet, row: int, found: dict[str, list[Place]]) -> str | None:
         if _SUMMARY.fullmatch(cell) and (pl.Series(sheet.columns[name]) == cell).sum() == 1 and _is_odd(sheet, name):
             return "totals"
     is_bare = not any(place.column in cells for field in ("observations", "actions") for place in found.get(field, []))
+    is_bare = is_bare and "rewards" in found
     rewards = pl.Series(sheet.columns[found["rewards"][0].column]).cast(pl.Float64, strict=False) if is_bare else None
     if rewards is not None and rewards[row] and np.isclose(rewards[row], float(rewards[:row].sum()), rtol=1e-3):
         return "totals"

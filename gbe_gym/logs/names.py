@@ -217,14 +217,18 @@ class Names:
         Any others might have swayed the actions, so must be named.
         """
         wanted = ["observations"] * bool(unused and "observations" not in self.own)
-        for field in [*wanted, "actions", "rewards", *(field for field, name in self.own.items() if name)]:
+        wanted += ["actions", *["rewards"] * (self.own.get("rewards") != "")]
+        for field in [*wanted, *(field for field, name in self.own.items() if name)]:
             names, present = _parts(field, self.own.get(field, "")), {place.index for place in found.get(field, [])}
             lacking = [name for number, name in enumerate(names) if (number,) not in present]
             is_whole = () in present or (bool(present) and len(names) < 2)
             if field in found and (is_whole or not lacking):
                 continue
             name = lacking[0] if present or "," in self.own.get(field, "") else self.own.get(field, "").lstrip("-")
-            none = ", or say that there are none with an empty name" if field == "observations" else ""
+            none = {
+                "observations": ", or say that there are none with an empty name",
+                "rewards": ". If a reward_function gives them, say that there are none with an empty name",
+            }.get(field, "")
             raise ValueError(
                 f"{file} has no column{f' named {name.strip()!r}' if name else ''} for {field}. Its columns are "
                 f"{listing(header)}. Name the right one with --column {field}=NAME, or "

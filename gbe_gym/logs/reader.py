@@ -246,6 +246,6 @@ class Chain:
             taken = self.survey.taken.get(field, [])
             problem = f"{taken[0]} ({field}) {rest}" if len(taken) == 1 and taken[0] != field else error.problem
             raise checks.RowError.about(error.row, problem, lambda row: self._where(fields, row)) from None
-        if wild := wild_values(data, self.survey.taken["rewards"][0]):
+        if wild := wild_values(data, self.survey.taken.get("rewards", ["rewards"])[0]):
             return unchecked(columns(data), replace(data.source, remarks=(*remarks, *wild)))
         return data

@@ -94,7 +94,7 @@ def survey(
     if alike := categories.lookalikes():
         text = f"{alike[0]!r} and {alike[1]!r} are read as different categories. If they are one, spell them alike."
         found.doubt("lookalikes", text)
-    if len(taken["rewards"]) > 1 and "," in names.given["rewards"]:
+    if len(taken.get("rewards", ())) > 1 and "," in names.given["rewards"]:
         found.note("rewards added", f"the reward is the sum of {listing(taken['rewards'])}.")
     if unused and files[0].format != "minari":
         found.note("unused", f"these columns are not used: {listing(unused)}.")
@@ -126,7 +126,7 @@ def _settle_boxed_numbers(head: Fields, found: Conventions) -> None:
 
 
 def _doubt_the_names(head: Fields, unused: list[str], names: Names, found: Conventions) -> None:
-    rewards, rivals = found.columns["rewards"], [name for name in unused if _LIKE_AN_ENDING.search(name)]
+    rewards, rivals = found.columns.get("rewards", ""), [name for name in unused if _LIKE_AN_ENDING.search(name)]
     if _LIKE_A_COST.search(rewards) and "-" not in names.given.get("rewards", ""):
         found.doubt(
             "cost",

@@ -37,6 +37,18 @@ def test_lifts_hold_the_truth(formula):
         assert low < true_lift(name) < high < low + 0.04 and not codes(report)
 
 
+def test_a_reward_function_needs_no_column_of_rewards():
+    log = tower()[0][:600]
+    settings = {"target": lambda x: x["demand"], "average": True, "ends": "limit", "method": ModelBased(updates=5)}
+    with pytest.raises(ValueError, match="If a reward_function gives them"):
+        evaluate(log.drop("reward"), reward_function=plants.reward, columns=plants.COLUMNS, **settings)
+    none = plants.COLUMNS | {"rewards": ""}
+    found = evaluate(log.drop("reward"), reward_function=plants.reward, columns=none, **settings)
+    assert found == evaluate(log, reward_function=plants.reward, columns=plants.COLUMNS, **settings)
+    with pytest.raises(ValueError, match="reward"):
+        evaluate(log.drop("reward"), columns=none, **settings)
+
+
 def test_the_loggers_own_rule_has_no_lift():
     log, model = tower()
     usual = plants.keeping(lambda x: 6)
