@@ -68,8 +68,21 @@ def test_thresholds_stand_through_a_window_with_few_endings_unless_it_contradict
     with open_session(Question()) as session:
         walls = find_walls(many, session)
         assert walls is not None
-        assert find_walls(EncodedLog(log(2, 2), None, many.encodings), session, walls) is walls
+        assert find_walls(EncodedLog(log(2, 2), None, many.encodings), session, walls).high == walls.high
         assert find_walls(EncodedLog(log(3, 2), None, many.encodings), session, walls) is None
+
+
+def test_a_threshold_that_few_episodes_meet_counts_where_others_are_clear():
+    rng, rows, position = np.random.default_rng(0), [], 0.0
+    while len(rows) < 800 or rows[-1][1] >= -1:
+        rows.append((position, position + (rng.uniform(0, 0.1) if len(rows) < 800 else -0.1)))
+        position = 0.0 if abs(rows[-1][1]) > 1 else rows[-1][1]
+    now, after = np.hsplit(np.array(rows), 2)
+    ends = np.abs(after[:, 0]) > 1
+    log = EncodedLog(Transitions(now, after - now, 1.0 * ends, after, ends, ends & False, None, None), None)
+    with open_session(Question()) as session:
+        edges = [log.encodings.states.decode(side[None].numpy()).item() for side in find_walls(log, session)]
+    assert np.count_nonzero(after < -1) == 1 and edges == pytest.approx([-1, 1], abs=0.06)
 
 
 def test_one_stray_member_counts_for_little_however_far_it_is():

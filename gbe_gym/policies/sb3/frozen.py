@@ -52,7 +52,7 @@ class Frozen:
             self._check(batch)
         for first in range(0, batches.length(batch), ROWS_AT_ONCE):
             part = self.normalized(batches.take(batch, slice(first, first + ROWS_AT_ONCE)))
-            with torch.no_grad():
+            with torch.inference_mode():
                 parts.append(function(self.policy.obs_to_tensor(part)[0]).double().numpy())
         return np.concatenate(parts)
 

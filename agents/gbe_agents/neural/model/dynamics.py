@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from gbe_agents.neural.model.effort import Effort
 from gbe_agents.neural.model.inputs import STILL, LoggedSteps
 from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, train
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
@@ -48,9 +49,12 @@ class Dynamics:
             members, *sizes, session.generator(Stream.DYNAMICS_WEIGHTS), session.device
         )
 
-    def fit(self, steps: LoggedSteps, updates: int, batch: int, rate: float, session: Session) -> "Dynamics":
+    def fit(self, steps: LoggedSteps, updates: int, batch: int, effort: Effort, session: Session) -> "Dynamics":
         """Returns the model as it was halfway through."""
-        fit = self.train(steps, updates, batch, rate, session)
+        if self._largest_error(steps, session) < effort.exact_enough:
+            fit = Fit(np.zeros(0), 0.0, [self.network])
+        else:
+            fit = self.train(steps, updates, batch, effort.rate, session)
         self._calibrate(steps, session)
         self.late_gain = fit.late_gain
         halfway = copy.copy(self)
@@ -125,6 +129,13 @@ class Dynamics:
             chances = torch.cat([functional.log_softmax(part, dim=-1) for part in logits], dim=-1)
             surprise = surprise - (chances * after[..., self.inputs.smooth :]).sum(dim=-1)
         return self.inputs.change(now, after) - mean, log_deviation, surprise
+
+    @torch.no_grad()
+    def _largest_error(self, steps: LoggedSteps, session: Session) -> float:
+        """On the held-out rows: the mean residual of the worst coordinate, or the surprise if that is larger."""
+        held = session.tensor(_usable_rows(steps)[1]).expand(self.network.members, -1)
+        residual, _, surprise = self._errors(steps, held, None)
+        return float(torch.cat([residual.abs(), surprise[..., None]], dim=-1).mean(dim=(0, 1)).max())
 
     @torch.no_grad()
     def _calibrate(self, steps: LoggedSteps, session: Session) -> None:

@@ -135,9 +135,7 @@ def _train(
     """The dynamics train so many times `longer`. Returns the simulator as it was halfway through."""
     batch = min(effort.batch, OUTCOME_BATCH)
     jobs: list[Callable[[], Any]] = [
-        lambda: simulator.dynamics.fit(
-            steps, int(longer * updates), int(effort.batch * longer**0.25), effort.rate, session
-        ),
+        lambda: simulator.dynamics.fit(steps, int(longer * updates), int(effort.batch * longer**0.25), effort, session),
         lambda: simulator.outcomes.fit(steps, max(int(OUTCOME_SHARE * updates), 2), batch, session),
     ]
     return Simulator(*session.side_by_side(jobs))

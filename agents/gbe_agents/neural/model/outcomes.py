@@ -102,10 +102,9 @@ class Outcomes:
         onward = zeros + self.onward.low
         if self.onward.low < self.onward.high:
             onward = self.onward.restore(self._onward(step, states, following))
-        if not self.share_ending:
-            return Payment(onward, zeros, zeros)
-        if self.walls is not None and not self._needs_ending_networks:
-            return Payment(onward, zeros + self.last.low, self.walls.are_crossed(following).to(zeros))
+        if not self._needs_ending_networks:
+            crossed = zeros if self.walls is None else self.walls.are_crossed(following).to(zeros)
+            return Payment(onward, zeros + self.last.low, crossed)
         logit, last = self._ending(step).unbind(dim=-1)
         chance = torch.sigmoid(logit + self.shift) if self.share_ending < 1 else zeros + 1
         if self.walls is not None:

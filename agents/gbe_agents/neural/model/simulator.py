@@ -43,7 +43,7 @@ class Simulator(NamedTuple):
         past = self.dynamics.inputs.no_past(first)
         return Lanes(first, past, as_tensor(quiet, self.device), draws, torch.zeros_like(past.rested))
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def step(self, lanes: Lanes, actions: Tensor, rng: np.random.Generator) -> tuple[Lanes, Payment]:
         """`actions` are encoded, with shape (members, lanes, width)."""
         inputs, states = self.dynamics.inputs, lanes.states

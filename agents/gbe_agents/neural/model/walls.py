@@ -11,7 +11,7 @@ from torch import Tensor
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.session import Session
 
-FEWEST_ENDINGS = 5  # beyond a threshold, for it to count
+FEWEST_ENDINGS = 5  # beyond a threshold, for it to count. Fewer will do where others show that the task has thresholds.
 MOST_UNEXPLAINED = 0.02  # of the endings
 
 
@@ -26,17 +26,13 @@ class Walls(NamedTuple):
 
 
 def find_walls(log: EncodedLog, session: Session, earlier: Walls | None = None) -> Walls | None:
-    """Those of an `earlier` fit stand while they explain every ending, since a policy that improves shows few."""
-    found = _thresholds(log, session)
-    if found is None and earlier is not None:
-        crossed = earlier.are_crossed(session.tensor(log.following)).cpu().numpy()
-        return earlier if np.array_equal(crossed, log.data.terminated) else None
-    return found
+    """The fewest thresholds that no step crossed and went on. None unless they explain nearly every ending.
 
-
-def _thresholds(log: EncodedLog, session: Session) -> Walls | None:
-    """The fewest that no step crossed and went on. None unless they explain nearly every ending."""
+    Those of an `earlier` fit stand until a step contradicts them, since a policy that improves shows few endings.
+    """
     ended = log.data.terminated
+    if not ended.any():
+        return earlier
     if not log.shows_last_observations or ended.all():
         return None
     last, going = log.following[ended], ~ended[:, None]
@@ -47,8 +43,15 @@ def _thresholds(log: EncodedLog, session: Session) -> Walls | None:
         ]
     )
     beyond = np.array([last < edges[0], last > edges[1]])  # by side, ending and coordinate
-    walls, unexplained = np.array([[-np.inf], [np.inf]]).repeat(last.shape[1], axis=1), np.ones(len(last), bool)
-    while (counts := beyond[:, unexplained].sum(axis=1)).max() >= FEWEST_ENDINGS:
+    walls = np.array([[-np.inf], [np.inf]]).repeat(last.shape[1], axis=1)
+    if earlier is not None and not earlier.are_crossed(session.tensor(edges)).any():
+        walls = np.array([side.cpu().numpy() for side in earlier], np.float64)
+    unexplained = ~((last < walls[0]) | (last > walls[1])).any(axis=1)
+    while unexplained.any():
+        counts = beyond[:, unexplained].sum(axis=1)
+        is_needed = np.isfinite(walls).any() and unexplained.mean() > MOST_UNEXPLAINED
+        if counts.max() < (1 if is_needed else FEWEST_ENDINGS):
+            break
         side, column = np.unravel_index(counts.argmax(), counts.shape)
         crossed = last[beyond[side, :, column], column]
         walls[side, column] = (edges[side, column] + (crossed.min() if side else crossed.max())) / 2
