@@ -58,6 +58,9 @@ MEMBER_DEVIATIONS = 2.5  # three members say little of their own spread
 MODEL_NOISE = 0.75  # of the gap between rollouts with all of the model's noise and those with less
 MOST_REPLAY_ERROR = 0.05  # of a settled fit. What is more is the system's own noise, which averages out.
 RARE_EVENTS, LONG_PATH = 2.0, 500  # times the scatter of one start's returns, in full from so many steps
+# Or, if that is more, this share of the values' size, times the share of the steps that endings take away. The members
+# can agree on when a policy falls and all be wrong: on Hopper such returns are 13% off, as a root mean square.
+TIME_OF_ENDINGS = 0.3
 MODEL_OUTSIDE = 0.3  # of the values' size, for a path of 100 steps that lies wholly away from the data
 CRITIC_OUTSIDE = 1.0  # of the values' size, for a target wholly away from the data
 CRITIC_ERROR = 0.12  # of the values' size, over 100 steps

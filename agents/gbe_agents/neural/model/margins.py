@@ -16,12 +16,14 @@ def allowances_of(
 ) -> Allowances:
     own_error, common_error = _replay_errors(model, trials.steps)
     path = min(min(3 * trials.steps, summary.steps_that_count) / allowances.LONG_PATH, 1)
+    lost = 1 - trials.steps / summary.steps_that_count if model.log.terminations else 0.0
+    rare = max(allowances.RARE_EVENTS * returns.std(axis=0).mean(), allowances.TIME_OF_ENDINGS * lost * size)
     guessing = allowances.MODEL_OUTSIDE * outside * math.sqrt(max(trials.steps, 25) / 100)
     return {
         Reason.MEMBERS: allowances.for_members(returns.mean(axis=1)),
         Reason.MODEL_NOISE: Allowance(np.array([allowances.MODEL_NOISE * (trials.quiet - trials.noisy).mean()])),
         Reason.REPLAY: Allowance(np.array([common_error]), own_error) * size,
-        Reason.RARE_EVENTS: Allowance(own=allowances.RARE_EVENTS * returns.std(axis=0).mean() * path),
+        Reason.RARE_EVENTS: Allowance(own=rare * path),
         Reason.OUTSIDE: Allowance(own=guessing * size),
         Reason.RUNAWAYS: Allowance(own=abs(trials.left_out)),
     }
