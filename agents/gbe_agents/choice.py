@@ -41,10 +41,12 @@ FEWEST_STEPS = 2000  # for another method to do better than a shaky first one
 DISAGREEMENT = 0.999  # the level at which two methods must differ, since each has only its own allowances
 
 
-def answer(data: Dataset, question: Question, method: Method | None, tested: bool = True) -> Answers:
+def answer(
+    data: Dataset, question: Question, method: Method | None, tested: bool = True, rough: bool = False
+) -> Answers:
     """An estimate for each target.
 
-    Unless time is short, it is `tested` against the log, and set beside the behavior.
+    Unless time is short, it is `tested` against the log, and set beside the behavior, whose value may be `rough`.
     """
     if method is not None and not isinstance(method, Method):
         raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
@@ -74,7 +76,7 @@ def answer(data: Dataset, question: Question, method: Method | None, tested: boo
     if not tested:
         return found
     return answering.with_details(
-        found._replace(behavior=behavior_value(data.again(), question)), data.again(), question
+        found._replace(behavior=behavior_value(data.again(), question, rough)), data.again(), question
     )
 
 

@@ -47,28 +47,28 @@ class _Returns:
             self.cuts.append((rows, steps, groups))
 
 
-def behavior_value(data: Dataset, question: Question) -> Estimate | None:
-    """`data` must be repeatable. None where that needs features, and there are none."""
+def behavior_value(data: Dataset, question: Question, rough: bool = False) -> Estimate | None:
+    """`data` must be repeatable. None where that needs features, and there are none. A `rough` value fits none."""
     if "behavior" not in data.shared:
-        data.shared["behavior"] = _value(data, question)
+        data.shared["behavior"] = _value(data, question, not rough and _has_features(data))
     found: Estimate | None = data.shared["behavior"]
     return found
 
 
-def _value(data: Dataset, question: Question) -> Estimate | None:
+def _value(data: Dataset, question: Question, has_features: bool) -> Estimate | None:
     if question.average:
         return _mean_reward(data)
     over_episodes = question.is_about_episode_starts and data.grouping.episodes > 0
     returns = _summed(data, question, over_episodes)
     possible = returns.limits.possible(question.horizon)
     if not isinstance(question.start, str) or (over_episodes and data.grouping.episodes < FEWEST_EPISODES):
-        return replace(_from_features(data, question), possible=possible) if _has_features(data) else None
+        return replace(_from_features(data, question), possible=possible) if has_features else None
     total = returns.starts.sum()
     logged = Estimate(
         value=returns.sums.sum() / total, contributions={GROUPS: centred(returns.sums, returns.starts) / total}
     )
     if returns.left > 0:
-        is_small = returns.left < NEGLIGIBLE * total or not _has_features(data)
+        is_small = returns.left < NEGLIGIBLE * total or not has_features
         logged += _by_the_mean(returns, question) if is_small else _by_features(returns, data, question)
     return replace(logged, possible=possible, size=0.0)
 

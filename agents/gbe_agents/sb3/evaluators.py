@@ -83,7 +83,7 @@ class Windowed:
         if self.encoder is not None:
             question = replace(question, features=self.encoder(), memory={})
         method = self.method or _quickest(data, question)
-        found = answer(data, question, method, tested and self.encoder is None)
+        found = answer(data, question, method, tested and self.encoder is None, rough=True)
         return {
             name: make_report(estimate.finding(*[OWN_ENCODER] * bool(self.encoder)), question, None, found.behavior)
             for name, estimate in found.estimates.items()
