@@ -55,6 +55,7 @@ class Fitting:
         if self.is_cross_fitted:
             episodes = np.cumsum(log.boundaries.starts) - 1
             self.row_weights[episodes % MEMBERS, np.arange(len(log))] = 0
+        self.next_probs = np.full((len(log), critic.heads), np.nan, np.float32)
         self.reach = 1.0  # how many steps a target looks ahead
         self.looked = 0.0  # the same, summed over the rounds
 
@@ -89,6 +90,7 @@ class Fitting:
         optimizer, every = Soap(critic.network.layers), math.ceil(updates / ROUNDS)
         starts, count = log.encodings.encode_states(self.summary.starts), batches.length(self.summary.starts)
         left = np.full(count, critic.horizon or np.inf)
+        first = critic.target_choices(log, self.summary.starts, self.rng) if critic.heads else None
         for update in session.track(f"Fitting the critic of {name}", updates):
             if update % every == 0:
                 inputs, weights, targets, importance = self._targets()
@@ -97,12 +99,22 @@ class Fitting:
             loss = (errors.square() * importance[:, rows]).mean()
             optimizer.step(loss, RATE * schedule(update, updates), DECAY)
             if (update + 1) % every == 0 or update + 1 == updates:
-                values = critic.values(starts, critic.target_choices(log, self.summary.starts, self.rng), left)
+                choices = critic.target_choices(log, self.summary.starts, self.rng) if first is None else first
+                values = critic.values(starts, choices, left)
                 if not np.isfinite(values).all():
                     raise DivergenceError(DIVERGED)
                 session.log(f"loss/critic/{name}", loss.item(), update + 1)
                 session.log(f"fit/{name}/value", float(values.mean()), update + 1)
                 yield values
+
+    def _next_choices(self, rows: np.ndarray) -> np.ndarray:
+        """A policy can be as slow as a network on images, so its probabilities are asked for once for each row."""
+        critic, log = self.critic, self.log
+        if not critic.heads:
+            return critic.target_choices(log, batches.take(log.data.next_observations, rows), self.rng)
+        if len(new := np.unique(rows[np.isnan(self.next_probs[rows, 0])])):
+            self.next_probs[new] = critic.target_choices(log, batches.take(log.data.next_observations, new), self.rng)
+        return self.next_probs[rows]
 
     def _targets(self) -> tuple[Tensor, ...]:
         critic, log, horizon = self.critic, self.log, self.critic.horizon
@@ -115,7 +127,7 @@ class Fitting:
             left = ((self.rng.integers(horizon, size=firsts.shape) - np.arange(SEGMENT)) % horizon + 1.0).ravel()
         linked = np.append((np.diff(rows) == 1) & (left[1:] == left[:-1] - 1), False)
         taken = critic.logged_choices(log, rows)
-        following = critic.target_choices(log, batches.take(log.data.next_observations, rows), self.rng)
+        following = self._next_choices(rows)
         now = critic.values(log.states[rows], taken, left)
         after = np.clip(
             critic.values(log.following[rows], following, left - 1), min(self.possible[0], 0), max(self.possible[1], 0)
