@@ -23,7 +23,7 @@ from gbe_agents.reports.report import Report
 from gbe_agents.reports.wording import with_interval
 from gbe_agents.sb3.best import is_undermined, merit, save_best, save_history
 from gbe_agents.sb3.evaluators import Streamed, Windowed
-from gbe_agents.sb3.images import as_raw
+from gbe_agents.sb3.images import as_raw, encoder
 from gbe_agents.sb3.recording import EVERY_STEP, Recording
 from gbe_gym.collection.runners import policy_for_spaces
 from gbe_gym.data import batches, checks
@@ -34,7 +34,7 @@ from gbe_gym.data.types import Discount, FeatureMap
 from gbe_gym.features.defaults import look_like_images
 from gbe_gym.policies.base import Policy, PolicyLike
 from gbe_gym.policies.conversion import as_policy
-from gbe_gym.policies.sb3.policy import SB3Policy, hidden_features
+from gbe_gym.policies.sb3.policy import SB3Policy
 
 Target: TypeAlias = PolicyLike | BaseAlgorithm | Literal["greedy"]
 
@@ -163,10 +163,10 @@ class OffPolicyEvalCallback(EventCallback):
         """Try the targets on the first observations, and refuse now what could never be reported."""
         model: Any = self.model
         question, method, now = self._question, self._method, as_raw(recording.observations, model.env)
-        encoder = None
+        encode = None
         if question.features is None and look_like_images(batches.shapes(now)):
-            encoder = partial(hidden_features, model)
-            question = replace(question, features=encoder())
+            encode = partial(encoder, model)
+            question = replace(question, features=encode(now))
         gamma = model.gamma if question.gamma is None and question.horizon is None else question.gamma
         question = replace(question, gamma=gamma, device=str(model.device))
         count, space = model.n_envs, model.action_space
@@ -183,15 +183,15 @@ class OffPolicyEvalCallback(EventCallback):
             if method and not may_count and (refusal := method._refusal(Dataset(example), alone)):
                 raise ValueError(refusal)
             linear = isinstance(method, LinearMethod | None) and has_ratio and recording.behavior.known
-            is_fixed = target is not GREEDY and encoder is None
+            is_fixed = target is not GREEDY and encode is None
             if linear and is_fixed and (question.horizon is None or (tables and question.features is None)):
                 evaluators.append(Streamed(name, alone, method if isinstance(method, LinearMethod) else None))
             elif linear and question.horizon is None:
-                evaluators.append(Windowed({name: target}, alone, method, self._window, self._current, encoder))
+                evaluators.append(Windowed({name: target}, alone, method, self._window, self._current, encode))
             else:
                 shared[name] = target
         if shared:
-            evaluators.append(Windowed(shared, question, method, self._window, self._current, encoder))
+            evaluators.append(Windowed(shared, question, method, self._window, self._current, encode))
         return evaluators
 
     def _current(self, target: Policy | str, observations: batches.Batch) -> Policy:

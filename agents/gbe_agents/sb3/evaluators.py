@@ -51,7 +51,7 @@ class Streamed:
 class Windowed:
     """Targets that change, or that need a network. They share one fit, which goes on from report to report.
 
-    `current` gives a target as it is now, and `encoder` the features of images.
+    `current` gives a target as it is now, and `encoder` the features for some images.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Windowed:
         method: Method | None,
         window: int,
         current: Callable[[Policy | str, Batch], Policy],
-        encoder: Callable[[], FeatureMap] | None = None,
+        encoder: Callable[[Batch], FeatureMap] | None = None,
     ) -> None:
         self.names, self.targets, self.question, self.method = list(targets), targets, question, method
         self.window, self.current, self.encoder = window, current, encoder
@@ -81,7 +81,7 @@ class Windowed:
         few = data.first[:8].observations
         question = replace(self.question, targets={name: self.current(one, few) for name, one in self.targets.items()})
         if self.encoder is not None:
-            question = replace(question, features=self.encoder(), memory={})
+            question = replace(question, features=self.encoder(data.whole().observations), memory={})
         method = self.method or _quickest(data, question)
         found = answer(data, question, method, tested and self.encoder is None, rough=True)
         return {
