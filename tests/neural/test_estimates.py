@@ -105,6 +105,10 @@ def test_a_fall_that_the_log_never_shows_ends_the_rollout():
         report.value, rel=0.02
     )
     assert report.interval[0] < 21 and "outside_data" in codes(report)
+    still = evaluate(
+        data, target=lambda x: -0.1 * x, horizon=10, method=model
+    )  # no rollout falls, but one in many might
+    assert still.value == 10 and 9 < still.interval[0] < 9.99
 
 
 def test_a_coordinate_that_saturates_in_the_log_does_so_in_the_model():

@@ -19,7 +19,14 @@ def allowances_of(
     lost = 1 - trials.steps / summary.steps_that_count if model.log.terminations else 0.0
     rare = max(allowances.RARE_EVENTS * returns.std(axis=0).mean(), allowances.TIME_OF_ENDINGS * lost * size)
     guessing = allowances.MODEL_OUTSIDE * outside * math.sqrt(max(trials.steps, 25) / 100)
-    return {
+    can_end = model.log.terminations or model.simulator.outcomes.walls is not None
+    # If every rollout earned the same, up to 3 in so many episodes may still end otherwise, and lose half on average.
+    unmet = (
+        {Reason.RARE_OUTCOMES: Allowance(own=3 / returns.shape[1] * size / 2)}
+        if can_end and not np.ptp(returns)
+        else {}
+    )
+    return unmet | {
         Reason.MEMBERS: allowances.for_members(returns.mean(axis=1)),
         Reason.MODEL_NOISE: Allowance(np.array([allowances.MODEL_NOISE * (trials.quiet - trials.noisy).mean()])),
         Reason.REPLAY: Allowance(np.array([common_error]), own_error) * size,
