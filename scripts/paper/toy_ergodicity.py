@@ -44,10 +44,17 @@ def run(study: Study) -> None:
     }.items():
         gaps = np.abs(values - final).max(axis=1)
         axes[7].plot(visits, gaps, label=label)
-        study.record(f"final gap to {label}", gaps[-1])
     axes[7].set(xlabel="visits", ylabel="gap", title=STATES[6], ylim=(0, None))
     axes[7].legend()
     study.save(figure, "toy_ergodicity")
+    finals = np.array(
+        [
+            characteristic(traces_by_state(seed + 1, 2, np.full(5, 20.0))[6], probes)[1][-1]
+            for seed in study.seeds("runs")
+        ]
+    )
+    for label, rival in {"another run": values[-1], "another state": curves[3][1][-1]}.items():
+        study.record(f"final gap to {label}", np.abs(finals - rival).max(axis=1).mean())
 
 
 if __name__ == "__main__":
