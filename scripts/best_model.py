@@ -34,6 +34,7 @@ PROBLEMS: dict[str, tuple[Any, str, int, int, int, dict[str, Any]]] = {  # with 
     "pendulum": (SAC, "Pendulum-v1", 200, 10_000, 2000, {}),
 }
 TRUE_EPISODES, EVAL_EPISODES = 100, 5
+FEWER_EPISODES = {"LunarLander-v3": 30, GRID: 30}  # which are slow to step
 
 
 def environments(name: str, count: int, seed: int) -> VecEnv:
@@ -60,7 +61,10 @@ class Measuring(BaseCallback):
         with random_state_kept():  # the truth has the same starts at every checkpoint, and `EvalCallback` new ones
             true, seen = (
                 evaluate_policy(self.model, environments(self.name, count, seed), count)[0]
-                for count, seed in ((TRUE_EPISODES, 0), (EVAL_EPISODES, self.num_timesteps))
+                for count, seed in (
+                    (FEWER_EPISODES.get(self.name, TRUE_EPISODES), 0),
+                    (EVAL_EPISODES, self.num_timesteps),
+                )
             )
         self.rows.append(
             [

@@ -17,7 +17,7 @@ from gbe_agents.sb3 import OffPolicyEvalCallback
 from scripts.benchmarks.timing import show
 from scripts.stock import PROBLEMS
 
-STEPS, STEPS_A_TURN, ROUNDS = 50_000, 2048, 4
+STEPS, STEPS_A_TURN, ROUNDS = 30_000, 2048, 2
 
 
 def train(algorithm: Any, watched: bool, seed: int, turns: Connection) -> None:
