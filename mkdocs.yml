@@ -33,5 +33,5 @@ nav:
   - plants.md
   - Guides: [logs.md, evaluating.md, sb3.md, models.md, agent.md, paper.md]
   - Reference:
-      [reports.md, intervals.md, methods.md, formats.md, rules.md, environments.md, theory.md, command.md, api.md, glossary.md]
+      [reports.md, intervals.md, methods.md, formats.md, rules.md, environments.md, command.md, api.md, glossary.md]
   - About: [benchmarks.md, comparison.md, architecture.md]
