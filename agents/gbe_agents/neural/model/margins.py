@@ -19,14 +19,7 @@ def allowances_of(
     lost = 1 - trials.steps / summary.steps_that_count if model.log.terminations else 0.0
     rare = max(allowances.RARE_EVENTS * returns.std(axis=0).mean(), allowances.TIME_OF_ENDINGS * lost * size)
     guessing = allowances.MODEL_OUTSIDE * outside * math.sqrt(max(trials.steps, 25) / 100)
-    can_end = model.log.terminations or model.simulator.outcomes.walls is not None
-    # If every rollout earned the same, up to 3 in so many episodes may still end otherwise, and lose half on average.
-    unmet = (
-        {Reason.RARE_OUTCOMES: Allowance(own=3 / returns.shape[1] * size / 2)}
-        if can_end and not np.ptp(returns)
-        else {}
-    )
-    return unmet | {
+    return _for_unmet_endings(model, returns, size) | {
         Reason.MEMBERS: allowances.for_members(returns.mean(axis=1)),
         Reason.MODEL_NOISE: Allowance(np.array([allowances.MODEL_NOISE * (trials.quiet - trials.noisy).mean()])),
         Reason.REPLAY: Allowance(np.array([common_error]), own_error) * size,
@@ -36,13 +29,23 @@ def allowances_of(
     }
 
 
+def _for_unmet_endings(model: FittedModel, returns: np.ndarray, size: float) -> dict[Reason, Allowance]:
+    """If all of n rollouts earned the same, up to 3 in n episodes may still end otherwise, and lose half on average."""
+    can_end = model.log.terminations or model.simulator.outcomes.walls is not None
+    if not can_end or np.ptp(returns):
+        return {}
+    return {Reason.RARE_OUTCOMES: Allowance(own=3 / returns.shape[1] * size / 2)}
+
+
 def _replay_errors(model: FittedModel, steps: float) -> tuple[float, float]:
     """What the members get wrong together shows only against the log.
 
     Returns:
         As shares of the values' size: the part that is each candidate's own, and the part that all have in common.
     """
-    bias, error = model.replayed.sure_bias, model.replayed.error
+    (mean, noise), error = model.replayed.bias, model.replayed.error
+    # Like the error, a bias that may be due to chance counts up to a limit.
+    bias = max(model.replayed.sure_bias, min(math.sqrt(max(mean**2 - noise**2, 0)), MOST_REPLAY_ERROR))
     if not model.is_settled:
         return math.hypot(bias, error), 0.0
     own = min(math.hypot(bias, error), MOST_REPLAY_ERROR)
