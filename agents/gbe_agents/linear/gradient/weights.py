@@ -74,10 +74,8 @@ class GradientWeights(Learner):
             alphas=alphas,
             etas=etas,
         )
-        radius, state = (
-            float(method.radius or math.inf),
-            loop.State(self.vectors, self.scalars, pending, self.moments, np.empty(count)),
-        )
+        radius, slots = float(method.radius or math.inf), (0,) * count
+        state = loop.State(self.vectors, self.scalars, pending, self.moments, np.empty(count))
         for base, end, traces in traced.pieces:
             first = base
             while first < end:
@@ -89,16 +87,8 @@ class GradientWeights(Learner):
                     method._kind, radius, self.averages, not steps.of_actions, alpha_factor, eta_factor
                 )
                 span = loop.Span(first, stop, base, steps.before, position)
-                failed = loop.run(
-                    (0,) * count,
-                    steps.table,
-                    traces,
-                    tuple(coefficients),
-                    tuple(span),
-                    tuple(per_step),
-                    tuple(settings),
-                    tuple(state),
-                )
+                parts = map(tuple, (coefficients, span, per_step, settings, state))  # numba reads plain tuples faster
+                failed = loop.run(slots, steps.table, traces, *parts)
                 check_norms(steps, coefficients, first, failed + 1 if failed >= 0 else stop)
                 ends_epoch = (position + stop) % length == 0
                 if failed >= 0 or ((ends_epoch or stop == len(steps)) and not np.isfinite(self.vectors).all()):
