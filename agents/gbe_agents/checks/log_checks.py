@@ -86,18 +86,19 @@ class LogChecks:
         shows_time = count("clock") and not count("no clock")
         matters = discount**longest > LEAST_WEIGHT_BEYOND and not shows_time and longest < (horizon or math.inf)
         if longest >= LONG_EPISODE and ties >= ENOUGH_TIES + 5 * usual and not count("truncated") and matters:
-            is_task = count("own ending") and not count("no own ending")
-            found.append(
-                (note if is_task else warning)(
-                    SAME_LENGTH,
-                    f"{self.places['longest']}: terminated is true after exactly {longest} steps, as in "
-                    f"{ties - 1} other episodes, and none runs longer."
-                    + " They end in a state of their own, so that is taken for the task's end."
-                    * bool(is_task),
-                    "If that is a time limit, record it as truncated. If the task really ends there, pass "
-                    f"horizon={longest}, or add the time to the observation.",
-                )
+            message = (
+                f"{self.places['longest']}: terminated is true after exactly {longest} steps, as in "
+                f"{ties - 1} other episodes, and none runs longer."
             )
+            cure = (
+                "If that is a time limit, record it as truncated. If the task really ends there, pass "
+                f"horizon={longest}, or add the time to the observation."
+            )
+            if count("own ending") and not count("no own ending"):
+                message += " They end in a state of their own, so that is taken for the task's end."
+                found.append(note(SAME_LENGTH, message, cure))
+            else:
+                found.append(warning(SAME_LENGTH, message, cure))
         if count("restarted", 0) >= (1 if count("continuous") else ENOUGH_TIES) and not count("apart"):
             found.append(
                 warning(
