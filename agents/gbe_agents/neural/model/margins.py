@@ -16,7 +16,7 @@ def allowances_of(
 ) -> Allowances:
     own_error, common_error = _replay_errors(model, trials.steps)
     path = min(min(3 * trials.steps, summary.steps_that_count) / allowances.LONG_PATH, 1)
-    lost = 1 - trials.steps / summary.steps_that_count if model.log.terminations else 0.0
+    lost = 1 - trials.steps / max(summary.steps_that_count, 1) if model.log.terminations else 0.0
     rare = max(allowances.RARE_EVENTS * returns.std(axis=0).mean(), allowances.TIME_OF_ENDINGS * lost * size)
     guessing = allowances.MODEL_OUTSIDE * outside * math.sqrt(max(trials.steps, 25) / 100)
     return _for_unmet_endings(model, returns, size) | {
