@@ -116,7 +116,6 @@ class Dynamics:
     def _split(self, output: Tensor) -> Prediction:
         smooth = self.inputs.smooth
         mean, raw, resting, *logits = output.split([smooth, smooth, 1, *self.levels], dim=-1)
-        mean = mean * (self.inputs.scale > 0)
         return Prediction(mean, LOG_FLOOR + functional.softplus(raw - LOG_FLOOR - 1), resting[..., 0] - 4, logits)
 
     def _errors(self, steps: LoggedSteps, rows: Tensor, shown: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
