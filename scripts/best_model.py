@@ -68,8 +68,8 @@ class Measuring(BaseCallback):
             )
         self.rows.append(
             [
-                true,
-                seen,
+                float(np.mean(true)),
+                float(np.mean(seen)),
                 report.value,
                 *(report.interval or ()),
                 parent.best_mean_reward == merit(report) > -np.inf,

@@ -26,7 +26,7 @@ def as_raw(observations: batches.Batch, env: Any) -> batches.Batch:
 
 def encoder(model: BaseAlgorithm, observations: batches.Batch) -> FeatureMap:
     """A constant, and the leading principal components of the model's last hidden layer over these observations."""
-    hidden = hidden_features(model)
+    hidden: Any = hidden_features(model)
     sample = hidden(batches.take(observations, slice(None, None, batches.length(observations) // SAMPLE + 1)))
     centre = sample.mean(axis=0)
     _, sizes, directions = np.linalg.svd(sample - centre, full_matrices=False)
