@@ -51,7 +51,7 @@ class Dynamics:
 
     def fit(self, steps: LoggedSteps, updates: int, batch: int, effort: Effort, session: Session) -> "Dynamics":
         """Returns the model as it was halfway through."""
-        if self._largest_error(steps, session) < effort.exact_enough:
+        if effort.exact_enough and self._largest_error(steps, session) < effort.exact_enough:
             fit = Fit(np.zeros(0), 0.0, [self.network])
         else:
             fit = self.train(steps, updates, batch, effort.rate, session)
