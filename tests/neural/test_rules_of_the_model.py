@@ -70,6 +70,9 @@ def test_thresholds_stand_through_a_window_with_few_endings_unless_it_contradict
         assert walls is not None
         assert find_walls(EncodedLog(log(2, 2), None, many.encodings), session, walls).high == walls.high
         assert find_walls(EncodedLog(log(3, 2), None, many.encodings), session, walls) is None
+        never_ending = replace(log(3, 2), terminated=np.zeros(len(log(3, 2)), bool))
+        assert find_walls(EncodedLog(never_ending, None, many.encodings), session, walls) is None
+        assert find_walls(EncodedLog(never_ending[-40:], None, many.encodings), session, walls) is walls
 
 
 def test_a_threshold_that_few_episodes_meet_counts_where_others_are_clear():

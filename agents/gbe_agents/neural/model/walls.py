@@ -31,9 +31,7 @@ def find_walls(log: EncodedLog, session: Session, earlier: Walls | None = None) 
     Those of an `earlier` fit stand until a step contradicts them, since a policy that improves shows few endings.
     """
     ended = log.data.terminated
-    if not ended.any():
-        return earlier
-    if not log.shows_last_observations or ended.all():
+    if ended.all():
         return None
     last, going = log.following[ended], ~ended[:, None]
     edges = np.array(
@@ -42,9 +40,15 @@ def find_walls(log: EncodedLog, session: Session, earlier: Walls | None = None) 
             log.following.max(axis=0, where=going, initial=-np.inf),
         ]
     )
+    if earlier is not None and earlier.are_crossed(session.tensor(edges)).any():
+        earlier = None
+    if not ended.any():
+        return earlier
+    if not log.shows_last_observations:
+        return None
     beyond = np.array([last < edges[0], last > edges[1]])  # by side, ending and coordinate
     walls = np.array([[-np.inf], [np.inf]]).repeat(last.shape[1], axis=1)
-    if earlier is not None and not earlier.are_crossed(session.tensor(edges)).any():
+    if earlier is not None:
         walls = np.array([side.cpu().numpy() for side in earlier], np.float64)
     unexplained = ~((last < walls[0]) | (last > walls[1])).any(axis=1)
     while unexplained.any():
