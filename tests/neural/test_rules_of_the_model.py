@@ -118,3 +118,15 @@ def test_rollouts_that_never_end_are_warned_under_a_discount_of_one(monkeypatch)
         data, target=lambda x: np.where(x > 0, -1.0, 1.0), gamma=1, method=ModelBased(updates=60, width=8)
     )
     assert "endless_rollouts" in codes(report)
+
+
+def test_the_loggers_own_rule_stays_inside_the_data_though_readings_are_noisy_and_often_missing():
+    rng, steps = np.random.default_rng(0), 6000
+    missing = rng.random((steps + 1, 5)) < 0.5
+    states, ends = np.hstack([rng.normal(size=missing.shape) * ~missing, missing]), np.arange(steps) % 20 == 19
+    log = Transitions(
+        states[:-1], rng.integers(2, size=steps), states[:-1, 0], states[1:], ends & False, ends, None, None
+    )
+    method = ModelBased(updates=200, width=32)
+    report = evaluate(log, target=lambda x: np.full((len(x), 2), 0.5), horizon=20, method=method)
+    assert "outside_data" not in codes(report)

@@ -1,5 +1,7 @@
 """How much of a policy's path lies away from the logged states and actions."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -16,18 +18,23 @@ CLOSER = "Collect data with a behavior closer to this target."
 
 
 class Coverage:
-    """A point is outside if it is farther from its nearest logged row than 95% of held-out rows are."""
+    """A point is outside if it is farther from its nearest logged row than 95% of held-out rows are.
 
-    def __init__(self, log: EncodedLog, session: Session) -> None:
+    States that a model draws are less tidy than real ones: it may draw a reading, and also the flag that says that the
+    reading is missing. No policy is to blame for that. So where a model's states will be judged, `redrawn` gives its
+    own version of the states of some rows, and those are the measure.
+    """
+
+    def __init__(
+        self, log: EncodedLog, session: Session, redrawn: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
         rng = session.rng(Stream.COVERAGE_REFERENCE)
         held = np.arange(len(log)) // min(STRETCH, len(log) // 20) % 10 == 9
-
-        def sample(marked: np.ndarray, most: int) -> np.ndarray:
-            rows = rng.permutation(np.flatnonzero(marked))[:most]
-            return np.hstack([log.states[rows], log.actions[rows]])
-
-        self.reference = session.tensor(sample(~held, REFERENCE_ROWS))
-        self.reach = float(np.quantile(self._distances(sample(held, QUERIES)), USUAL)) + 0.01
+        known = rng.permutation(np.flatnonzero(~held))[:REFERENCE_ROWS]
+        new = rng.permutation(np.flatnonzero(held))[:QUERIES]
+        self.reference = session.tensor(np.hstack([log.states[known], log.actions[known]]))
+        points = np.hstack([log.states[new] if redrawn is None else redrawn(new), log.actions[new]])
+        self.reach = float(np.quantile(self._distances(points), USUAL)) + 0.01
 
     def are_outside(self, points: np.ndarray) -> np.ndarray:
         """For each row of an encoded state and action."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from gbe_agents.neural.model.dynamics import Dynamics
 from gbe_agents.neural.model.effort import Effort
 from gbe_agents.neural.model.inputs import Inputs, LoggedSteps
 from gbe_agents.neural.model.outcomes import Outcomes
-from gbe_agents.neural.model.replay import Replayed, replay
+from gbe_agents.neural.model.replay import Replayed, redrawn, replay
 from gbe_agents.neural.model.simulator import MEMBERS, Simulator
 from gbe_agents.neural.session import Session
 from gbe_gym.data.transitions import Transitions
@@ -114,7 +115,7 @@ def fit(
     return FittedModel(
         encodings=log.encodings,
         simulator=simulator,
-        coverage=Coverage(log, session),
+        coverage=Coverage(log, session, partial(redrawn, simulator, steps, session)),
         history=history,
         replayed=replayed,
         halfway_error=halfway_error,

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from gbe_agents.inference.evidence import Replay
 from gbe_agents.neural.model.inputs import LoggedSteps
-from gbe_agents.neural.model.simulator import MEMBERS, Simulator
+from gbe_agents.neural.model.simulator import MEMBERS, Lanes, Simulator
 from gbe_agents.neural.session import Session, Stream
 
 STEPS, DRAWN_STEPS = 16, 48  # compared, and drawn. With no feedback, any error grows, so a replay must be short.
@@ -69,16 +70,32 @@ def replay(simulator: Simulator, steps: LoggedSteps, session: Session) -> Replay
     return Replayed(logged, predicted, picture, float(np.abs((predicted - other).mean(axis=0)).mean()))
 
 
+def redrawn(simulator: Simulator, steps: LoggedSteps, session: Session, rows: np.ndarray) -> np.ndarray:
+    """The encoded states of some rows as the model draws them from the rows before. Starts stay as they were logged."""
+    log = steps.log
+    before = np.maximum(rows - 1, 0)
+    lanes = _lanes_at(simulator, steps, before, session)
+    lanes, _ = simulator.step(lanes, _actions_at(steps, before, session), session.rng(Stream.REPLAY))
+    return np.where(log.age[rows, None] > 0, lanes.states[0].cpu().numpy(), log.states[rows])
+
+
+def _lanes_at(simulator: Simulator, steps: LoggedSteps, rows: np.ndarray, session: Session) -> Lanes:
+    lanes = simulator.start(steps.log.states[rows], quiet=np.ones(len(rows), bool), draws=np.arange(len(rows)))
+    return lanes._replace(past=steps.past(session.tensor(np.tile(rows, (MEMBERS, 1)))))
+
+
+def _actions_at(steps: LoggedSteps, rows: np.ndarray, session: Session) -> Tensor:
+    return steps.actions[session.tensor(np.tile(rows, (MEMBERS, 1)))]
+
+
 def _run(
     simulator: Simulator, steps: LoggedSteps, rows: np.ndarray, rng: np.random.Generator, session: Session
 ) -> tuple[np.ndarray, np.ndarray]:
     """For `rows` of shape (stretches, steps): each member's rewards, and the members' mean observations."""
-    log, count = steps.log, len(rows)
-    lanes = simulator.start(log.states[rows[:, 0]], quiet=np.ones(count, bool), draws=np.arange(count))
-    lanes = lanes._replace(past=steps.past(session.tensor(np.tile(rows[:, 0], (MEMBERS, 1)))))
+    log, lanes = steps.log, _lanes_at(simulator, steps, rows[:, 0], session)
     rewards, paths = [], []
     for now in rows.T:
-        lanes, payment = simulator.step(lanes, steps.actions[session.tensor(np.tile(now, (MEMBERS, 1)))], rng)
+        lanes, payment = simulator.step(lanes, _actions_at(steps, now, session), rng)
         rewards.append(np.where(log.data.terminated[now], payment.last.cpu().numpy(), payment.onward.cpu().numpy()))
         paths.append(log.encodings.states.decode(lanes.states.mean(dim=0).cpu().numpy()))
     return np.stack(rewards, axis=-1), np.stack(paths, axis=1)

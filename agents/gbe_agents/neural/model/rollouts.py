@@ -17,7 +17,7 @@ DEAD = 1e-3  # a lane whose weight is below this is dropped
 TAIL = 0.015  # once the discount alone has brought the weights this low, the rest is extrapolated
 RECENT = 0.03  # the rate of the running means that the tail is extrapolated from
 LONGEST = 10_000  # steps, where neither a horizon nor the discount ends a rollout
-SAMPLED_POINTS = 8  # at each step, for the check of coverage
+SAMPLED_POINTS = 32  # at each step, for the check of coverage, which episodes of ten steps must not leave to chance
 FARTHEST_ACTION = 50.0  # deviations from the logged mean; it keeps the networks' numbers finite
 
 
