@@ -9,7 +9,7 @@ from gbe_agents import evaluate, rank
 from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.comparisons import clearly_positive, contenders, joint_level
 from gbe_agents.inference.estimate import Estimate
-from gbe_agents.inference.groups import centred
+from gbe_agents.inference.groups import by_group, centred, unexplained
 from gbe_agents.inference.intervals import BLOCKS, GROUPS
 from gbe_gym import Transitions
 from scripts import coverage
@@ -159,3 +159,15 @@ def test_warnings_and_notes_are_the_findings_words():
     assert "too_little_data" in codes(report)
     assert report.warnings == [f"{one.message} {one.cure}" for one in report.findings if one.severity == "warning"]
     assert report.to_dict()["findings"][0].keys() == {"code", "severity", "message", "cure"}
+
+
+@pytest.mark.parametrize(("columns", "effect"), [(0, 0), (2, 0), (2, 5), (30, 0)])
+def test_what_the_conditions_explain_is_not_noise_and_nothing_else_is_lost(columns, effect):
+    rng, rows, variances = np.random.default_rng(0), 960, []
+    groups, shares = np.arange(rows) // 20, np.full(rows, 1 / rows)
+    for _ in range(100):
+        weather = rng.normal(size=(48, columns))[groups]
+        gains = rng.normal(size=rows) + effect * (weather + weather**2).sum(axis=1)
+        noise = centred(by_group(groups, gains * shares), by_group(groups, shares))
+        variances.append(np.sum(unexplained(noise, groups, shares, weather) ** 2))
+    assert 0.95 < np.mean(variances) * rows < 1.35

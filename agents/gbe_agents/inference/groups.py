@@ -16,6 +16,7 @@ from gbe_gym.data.transitions import Transitions
 
 COUNT = 128  # of the groups: a standard error is then known within 6%
 FEWEST_EPISODES, STRETCHES = 20, 48  # with fewer episodes, a log is cut into so many stretches
+GROUPS_FOR_A_TERM = 8  # of a regression on the groups, so that most of their freedom is left to show the noise
 PERIODS = 8  # parts of the log in its own order, between which a change in the world would show
 
 
@@ -106,3 +107,22 @@ def centred(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Contributions, from each group's sum of terms whose mean is unknown, and its size."""
     used = int(np.count_nonzero(sizes))
     return (sums - sums.sum() * sizes / (sizes.sum() or 1)) * math.sqrt(used / max(used - 1, 1))
+
+
+def unexplained(
+    contributions: np.ndarray, groups: np.ndarray, shares: np.ndarray, conditions: np.ndarray
+) -> np.ndarray:
+    """Contributions, less what each group's mean and mean square of some columns explain.
+
+    An answer about the logged conditions does not vary with them (Abadie, Imbens and Zheng 2014). Each group's residual
+    is from a fit to the other groups, so columns that explain nothing take nothing away.
+    """
+    varying = conditions[:, conditions.std(axis=0) > 0]
+    standard = (varying - varying.mean(axis=0)) / varying.std(axis=0)
+    terms, sizes = np.hstack([standard, standard**2]), by_group(groups, shares)
+    sums = np.array([centred(by_group(groups, shares * term), sizes) for term in terms.T]).reshape(-1, COUNT).T
+    directions, strengths, _ = np.linalg.svd(sums, full_matrices=False)
+    leading = directions[:, strengths > 1e-9][:, : np.count_nonzero(sizes) // GROUPS_FOR_A_TERM]
+    leverage = (leading**2).sum(axis=1)
+    residuals = (contributions - leading @ (leading.T @ contributions)) / np.maximum(1 - leverage, 1e-9)
+    return np.asarray(residuals * (sizes > 0))
