@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gbe_gym.data import batches, checks
+from gbe_gym.data.lookup import places_among
 from gbe_gym.data.numbering import state_numbers
 from gbe_gym.features.binary import Binary
 
@@ -141,7 +142,7 @@ class Catalogue(Binary):
     def _find(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         keys, order = self._index
         wanted = _keys(rows)
-        places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        places = places_among(keys, wanted)
         return order[places], keys[places] == wanted
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from gbe_agents.linear.table.counts import ACTION_BITS, STATE_BITS, UNKNOWN, Sums, TransitionCounts
+from gbe_gym.data.lookup import places_among
 
 ROUNDING = 0.02  # logged probabilities that sum to 1 within this are taken to cover every action
 DIRECT_UP_TO = 1500  # states; the factors of a larger chain can fill in
@@ -56,7 +57,7 @@ class Chain:
             self.known[self.dead[self.state]] = self.filled[self.dead[self.state]] = 0
 
     def entries_of(self, keys: np.ndarray) -> np.ndarray:
-        return np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return places_among(self.keys, keys)
 
     def by_pair(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.pair, values)

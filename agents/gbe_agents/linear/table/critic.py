@@ -11,6 +11,7 @@ from gbe_agents.linear.stream.critic import now_and_next
 from gbe_agents.linear.table.counts import ACTION_BITS
 from gbe_agents.linear.table.values import Values
 from gbe_gym.data import batches
+from gbe_gym.data.lookup import places_among
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.features.tabular import Catalogue, OneHot
 
@@ -32,7 +33,7 @@ class TableCritic:
         taken = now
         if len(self._state_values) * self.parameters <= MOST_ACTION_VALUES:
             keys = states << ACTION_BITS | data.actions & (2**ACTION_BITS - 1)
-            pairs = np.minimum(np.searchsorted(chain.pair_keys, keys), self.parameters - 1)
+            pairs = places_among(chain.pair_keys, keys)
             known = (chain.pair_keys[pairs] == keys) & (chain.chances[pairs] > 0) & ~chain.dead[states]
             taken = np.where(known, self._action_values[pairs, left - 1], now)
         return CriticValues(now, taken, self._state_values[left - 1, following])
