@@ -9,7 +9,7 @@ from gbe_agents import evaluate, rank
 from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.comparisons import clearly_positive, contenders, joint_level
 from gbe_agents.inference.estimate import Estimate
-from gbe_agents.inference.groups import by_group, centred, unexplained
+from gbe_agents.inference.groups import by_group, centred, given_conditions
 from gbe_agents.inference.intervals import BLOCKS, GROUPS
 from gbe_gym import Transitions
 from scripts import coverage
@@ -169,5 +169,5 @@ def test_what_the_conditions_explain_is_not_noise_and_nothing_else_is_lost(colum
         weather = rng.normal(size=(48, columns))[groups]
         gains = rng.normal(size=rows) + effect * (weather + weather**2).sum(axis=1)
         noise = centred(by_group(groups, gains * shares), by_group(groups, shares))
-        variances.append(np.sum(unexplained(noise, groups, shares, weather) ** 2))
+        variances.append(np.sum(given_conditions(noise, groups, shares, weather) ** 2))
     assert 0.95 < np.mean(variances) * rows < 1.35

@@ -109,7 +109,7 @@ def centred(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return (sums - sums.sum() * sizes / (sizes.sum() or 1)) * math.sqrt(used / max(used - 1, 1))
 
 
-def unexplained(
+def given_conditions(
     contributions: np.ndarray, groups: np.ndarray, shares: np.ndarray, conditions: np.ndarray
 ) -> np.ndarray:
     """Contributions, less what each group's mean and mean square of some columns explain.

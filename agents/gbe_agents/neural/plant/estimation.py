@@ -14,7 +14,7 @@ from gbe_agents.inference.allowances import PLANT_MISFIT, Allowance, Reason
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import Week
 from gbe_agents.inference.findings import warning
-from gbe_agents.inference.groups import FEWEST_EPISODES, STRETCHES, by_group, centred, positions_of, unexplained
+from gbe_agents.inference.groups import FEWEST_EPISODES, STRETCHES, by_group, centred, given_conditions, positions_of
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.linear.behavior import behavior_value
 from gbe_agents.neural.plant.columns import SLACK
@@ -55,7 +55,7 @@ def estimates(model: Replayer, data: Dataset, question: Question, session: Sessi
         by_fit = (members - members.mean()) @ SIGNS / MEMBERS / TILT
         noise = centred(by_group(groups, _tapered(gains, data)), by_group(groups, shares))
         if question.average:
-            noise = unexplained(noise, groups, shares, model.columns.replayed(log.now))
+            noise = given_conditions(noise, groups, shares, model.columns.replayed(log.now))
         lift = Estimate(value=float(members.mean()), contributions={GROUPS: noise, "fits": by_fit})
         estimate = replace(
             behavior + lift,
