@@ -95,6 +95,13 @@ def hashed(keys: np.ndarray) -> np.ndarray:
     return np.repeat((scrambled(keys[runs]) % np.uint64(COUNT)).astype(np.int64), np.diff(runs, append=len(keys)))
 
 
+def held_out(rows: int, stretch: int, one_in: int) -> np.ndarray:
+    """Marks one in so many stretches of rows. Taking turns would mark the same part of each episode of a set length."""
+    stretches = np.arange(rows) // stretch
+    ranks = np.argsort(scrambled(np.arange(stretches[-1] + 1)))
+    return np.asarray(ranks[stretches] % one_in == 0)
+
+
 def effective_rows(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights or 1))
 

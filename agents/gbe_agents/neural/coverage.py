@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from gbe_agents.inference.evidence import COVERAGE, Verdict
+from gbe_agents.inference.groups import held_out
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.session import Session, Stream
 
@@ -29,7 +30,7 @@ class Coverage:
         self, log: EncodedLog, session: Session, redrawn: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> None:
         rng = session.rng(Stream.COVERAGE_REFERENCE)
-        held = np.arange(len(log)) // min(STRETCH, len(log) // 20) % 10 == 9
+        held = held_out(len(log), min(STRETCH, len(log) // 20), 10)
         known = rng.permutation(np.flatnonzero(~held))[:REFERENCE_ROWS]
         new = rng.permutation(np.flatnonzero(held))[:QUERIES]
         self.reference = session.tensor(np.hstack([log.states[known], log.actions[known]]))
