@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from gbe_agents import Bounded, evaluate, rank
 from gbe_agents.checks.correction import BOUNDS, corrections
+from gbe_agents.checks.hidden_state import HiddenStateTest
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
 from gbe_agents.inference.evidence import AGREES, WHOLE_STATE, CriticValues
@@ -153,3 +154,12 @@ def test_episodes_of_one_length_are_warned_only_where_the_answer_depends_on_it()
     for last, severity in ((5, "note"), (0, "warning")):  # a final state, and a filler
         ending = log | {"next_state": np.where(log["terminated"], last, np.roll(log["state"], -1))}
         assert "same_length" in codes(evaluate(ending, target=np.tile(TARGET, (2, 1)), gamma=0.95), severity)
+
+
+@pytest.mark.parametrize(("stop", "expected"), [(100, "passed"), (3000, "failed")])
+def test_one_odd_stretch_of_a_log_is_no_sign_of_hidden_state(stop, expected):
+    rng, never = np.random.default_rng(5), np.zeros(3000, bool)
+    states, actions, rewards = rng.normal(size=(3001, 2)), rng.integers(2, size=3000), 0.3 * rng.normal(size=3000)
+    rewards[1:stop] += 4 * (2 * actions[: stop - 1] - 1)
+    log = Transitions(states[:-1], actions, rewards, states[1:], never, never, None, None)
+    assert HiddenStateTest(log).check.outcome == expected

@@ -6,6 +6,7 @@ regression only names suspects, and boosted trees must then gain as much on rows
 
 import numpy as np
 
+from gbe_agents.inference.groups import centred, held_out
 from gbe_gym.data import batches
 from gbe_gym.data.regression import MOST_COORDINATES, coded, expanded, residuals, standardized, thinned
 from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete
@@ -74,22 +75,26 @@ class RegressionTest:
         return np.hstack([columns, (columns[:, :4, None] * self.actions[:, None]).reshape(len(clue), -1)])
 
     def _confirmed(self, clue: np.ndarray, outcome: int) -> float:
-        """The gain of boosted trees on held-out rows, or 0 if it could be chance."""
+        """The gain of boosted trees on held-out rows, or 0 if it could be chance.
+
+        Its noise is that of whole stretches, since one odd episode can mislead the trees for many rows on end.
+        """
         from sklearn.ensemble import HistGradientBoostingRegressor
         from threadpoolctl import threadpool_limits
 
-        values, odd = self.outcomes[:, outcome], np.arange(len(self.rows)) // STRETCH % 2 == 1
-        errors = []
-        for inputs in (self.inputs, np.hstack([self.inputs, _scaled(clue[self.rows])])):
+        values, half = self.outcomes[:, outcome], held_out(len(self.rows), STRETCH, 2)
+        errors = np.zeros((2, len(values)))
+        for own, inputs in zip(errors, (self.inputs, np.hstack([self.inputs, _scaled(clue[self.rows])])), strict=True):
             left = residuals(np.column_stack([np.ones(len(inputs)), inputs]), values)
-            for held in (odd, ~odd):
+            for held in (half, ~half):
                 trees = HistGradientBoostingRegressor(
                     max_iter=60, max_leaf_nodes=12, early_stopping=False, random_state=0
                 )
                 with threadpool_limits(1):
-                    errors.append((left[held] - trees.fit(inputs[~held], left[~held]).predict(inputs[held])) ** 2)
-        gains = np.concatenate(errors[:2]) - np.concatenate(errors[2:])
-        return float(gains.mean()) if gains.mean() > LEAST_DEVIATIONS * gains.std() / np.sqrt(len(gains)) else 0.0
+                    own[held] = (left[held] - trees.fit(inputs[~held], left[~held]).predict(inputs[held])) ** 2
+        gains, stretches = errors[0] - errors[1], np.arange(len(values)) // STRETCH
+        noise = np.linalg.norm(centred(np.bincount(stretches, gains), np.bincount(stretches)))
+        return float(gains.mean()) if gains.sum() > LEAST_DEVIATIONS * noise else 0.0
 
 
 def _scaled(values: np.ndarray) -> np.ndarray:
