@@ -9,7 +9,9 @@ from gbe_agents import ModelBased, evaluate
 from gbe_agents.core.question import Question
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.model import rollouts
+from gbe_agents.neural.model.inputs import Inputs, LoggedSteps
 from gbe_agents.neural.model.judging import without_a_stray
+from gbe_agents.neural.model.timers import find_timer
 from gbe_agents.neural.model.walls import find_walls
 from gbe_agents.neural.session import open_session
 from gbe_gym import Transitions
@@ -130,3 +132,16 @@ def test_the_loggers_own_rule_stays_inside_the_data_though_readings_are_noisy_an
     method = ModelBased(updates=200, width=32)
     report = evaluate(log, target=lambda x: np.full((len(x), 2), 0.5), horizon=20, method=method)
     assert "outside_data" not in codes(report)
+
+
+def test_a_body_that_keeps_slowing_while_it_waits_is_given_the_whole_wait():
+    rng, speeds, ends = np.random.default_rng(0), [], []
+    for _ in range(8):
+        speeds += [*rng.uniform(0.5, 2, 100), *0.01 * 0.8 ** np.arange(20)]
+        ends += [False] * 119 + [True]
+    after, ends = np.cumsum(np.reshape(speeds, (8, -1)), axis=1).reshape(-1, 1), np.array(ends)
+    now = after - np.array(speeds)[:, None]
+    log = EncodedLog(Transitions(now, 0 * now, 1.0 * ends, after, ends, ends & False, None, None), None)
+    with open_session(Question()) as session:
+        timer, _ = find_timer(LoggedSteps(log, Inputs(log, session), session), session)
+    assert timer.steps == 20

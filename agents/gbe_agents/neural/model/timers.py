@@ -34,7 +34,11 @@ class Timer(NamedTuple):
 
 
 def find_timer(steps: LoggedSteps, session: Session) -> tuple[Timer | None, np.ndarray]:
-    """The wait and the limits that best tell endings from other steps; and the endings that they explain."""
+    """The wait and the limits that best tell endings from other steps; and the endings that they explain.
+
+    A tie goes to the longer wait. A body keeps slowing while it waits, so a shorter wait with tighter limits often fits
+    as well, but would end a rollout too soon.
+    """
     log, scale = steps.log, steps.inputs.scale.cpu().numpy()
     ended = log.data.terminated
     best, explained, best_score = None, np.zeros(len(log), bool), 0.0
@@ -57,7 +61,7 @@ def find_timer(steps: LoggedSteps, session: Session) -> tuple[Timer | None, np.n
             found = due & ended
             if (chance := found.sum() / max(due.sum(), 1)) < LEAST_CHANCE:
                 break
-            if chance * found.sum() > best_score:
+            if chance * found.sum() >= best_score:
                 loosened = session.tensor(np.maximum(limits, TIGHTEST * scale))
                 best = Timer(wait, loosened, float(chance), float(log.data.rewards[found].mean()))
                 explained, best_score = found, chance * found.sum()
