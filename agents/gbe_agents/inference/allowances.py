@@ -48,7 +48,8 @@ LADDER_MISFIT = 0.75
 # The lifts' intervals then hold in 88% to 98% of the logs of ten worlds.
 TABLE_MISFIT = 1.5
 # Of a lift: what all members of a plant's model get wrong, with which 87% to 100% of the intervals hold on three
-# plants; and what features miss of an average, which is a cautious guess that has not been measured.
+# plants; and what features miss of an average. There 90% to 100% hold, on those plants and a ward, and 88% to 100%
+# would without it, since LSTD's noise is far larger.
 PLANT_MISFIT, AVERAGE_MISFIT = 0.05, 0.2
 # A gradient method's stages are too few and too alike for a standard error, so their own deviation is taken so often.
 # Its intervals then hold in 93% to 100% of settled runs.
