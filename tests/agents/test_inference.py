@@ -9,8 +9,10 @@ from gbe_agents import evaluate, rank
 from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.comparisons import clearly_positive, contenders, joint_level
 from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.groups import by_group, centred, given_conditions, held_out
 from gbe_agents.inference.intervals import BLOCKS, GROUPS
+from gbe_agents.linear.lstd.interval import is_rough
 from gbe_gym import Transitions
 from scripts import coverage
 from scripts.worlds import Coupons, Machines
@@ -177,3 +179,12 @@ def test_what_the_conditions_explain_is_not_noise_and_nothing_else_is_lost(colum
 def test_held_out_stretches_come_from_every_part_of_episodes_of_one_length(stretch, one_in, length):
     marks = held_out(200_000, stretch, one_in).reshape(-1, length)
     assert marks.mean() == 1 / one_in and marks.mean(axis=0) == pytest.approx(1 / one_in, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("ends", "expected"), [((20, 45), True), ((100, 130), True), ((30, 56), False), ((-np.inf, np.inf), False)]
+)
+def test_an_answer_is_rough_if_a_higher_bound_lies_far_from_its_interval(ends, expected):
+    estimate = Estimate(value=70, allowances={Reason.LADDER: Allowance(own=15)})
+    assert not is_rough(estimate, [])
+    assert is_rough(estimate, [Rung(300, 0, *ends)]) == expected

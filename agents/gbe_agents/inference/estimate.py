@@ -114,11 +114,6 @@ class Estimate:
         return math.copysign(math.sqrt(max(self.value**2 - self.standard_error**2, 0)), self.value)
 
     @property
-    def relative_width(self) -> float:
-        (low, high), size = self.interval(), max(self.size, abs(self.value))
-        return (high - low) / size if size else 0.0
-
-    @property
     def is_warned(self) -> bool:
         return any(finding.severity == "warning" for finding in self.findings)
 

@@ -4,11 +4,13 @@ import numpy as np
 
 from gbe_agents.inference.allowances import LADDER_MISFIT, Allowance, Allowances, Reason, Z
 from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.intervals import BLOCKS
 from gbe_agents.linear.lstd.bound_choice import TABULAR_MARGIN
 from gbe_agents.linear.lstd.jackknife import JackknifeSolution, RungValues
 
 RUNGS_ABOVE = 2
+WIDEST_SERVING = 0.5  # an interval's width over the size of the values
 
 
 def at_rung(values: RungValues, rung: int) -> Estimate:
@@ -34,3 +36,13 @@ def ladder_allowances(fit: JackknifeSolution, values: RungValues) -> Allowances:
         Reason.HIGHER_BOUNDS: Allowance(np.append(gap.value, Z * gap.contributions[BLOCKS])),
         Reason.LADDER: misfit * LADDER_MISFIT,
     }
+
+
+def is_rough(estimate: Estimate, higher: list[Rung]) -> bool:
+    """Whether the interval is wide, once it is stretched to meet that of each `higher` bound.
+
+    The allowances look only two bounds ahead. Poor features can hold the value steady that far, and let it slide after.
+    """
+    low, high = estimate.interval()
+    beyond = max([0.0, *(max(low - rung.high, rung.low - high) for rung in higher)])
+    return high - low + beyond > WIDEST_SERVING * max(estimate.size, abs(estimate.value))

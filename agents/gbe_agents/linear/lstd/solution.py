@@ -12,7 +12,7 @@ from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.findings import note
 from gbe_agents.linear.lstd import diagnostics
 from gbe_agents.linear.lstd.bound_choice import TABULAR_MARGIN
-from gbe_agents.linear.lstd.interval import RUNGS_ABOVE, at_rung, ladder_allowances
+from gbe_agents.linear.lstd.interval import RUNGS_ABOVE, at_rung, is_rough, ladder_allowances
 from gbe_agents.linear.lstd.jackknife import JackknifeSolution
 from gbe_agents.linear.lstd.sums import LSTDSums
 from gbe_agents.linear.stream.solution import LinearSolution, StartFeatures, Truth
@@ -26,7 +26,6 @@ from gbe_gym.features.tabular import Catalogue, OneHot
 NOISE_ONLY = note(
     "noise_only", "With a fixed trace rule the interval covers noise alone, not bias.", "Auto() allows for both."
 )
-WIDEST_SERVING = 0.5  # an interval's width over the size of the values
 
 
 class LSTDSolution(LinearSolution):
@@ -79,7 +78,7 @@ class LSTDSolution(LinearSolution):
             return estimate.finding(*diagnostics.about_the_stability(fit, self._sampled), NOISE_ONLY)
         ladder = self.rungs(start)
         baselines = estimate.baselines | {"lstd0": ladder[0].value}
-        shaky = not fit.tabular and (bool(own) or estimate.relative_width > WIDEST_SERVING)
+        shaky = not fit.tabular and (bool(own) or is_rough(estimate, ladder[fit.rung + 1 :]))
         return replace(estimate, ladder=ladder, bound=ladder[fit.rung].bound, baselines=baselines, shaky=shaky)
 
     def _feature_scales(self) -> np.ndarray:
