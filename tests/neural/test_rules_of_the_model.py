@@ -7,6 +7,7 @@ import pytest
 
 from gbe_agents import ModelBased, evaluate
 from gbe_agents.core.question import Question
+from gbe_agents.neural.coverage import Coverage
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.model import rollouts
 from gbe_agents.neural.model.inputs import Inputs, LoggedSteps
@@ -145,3 +146,10 @@ def test_a_body_that_keeps_slowing_while_it_waits_is_given_the_whole_wait():
     with open_session(Question()) as session:
         timer, _ = find_timer(LoggedSteps(log, Inputs(log, session), session), session)
     assert timer.steps == 20
+
+
+def test_a_model_that_cannot_draw_states_like_the_logged_ones_does_not_excuse_itself():
+    log = EncodedLog(system_log(), None)
+    with open_session(Question()) as session:
+        coverage = Coverage(log, session, redrawn=lambda rows: log.states[rows] + 10)
+    assert coverage.are_outside(np.hstack([log.states + 10, log.actions])).all()

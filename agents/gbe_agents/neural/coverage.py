@@ -14,6 +14,9 @@ REFERENCE_ROWS = 40_000
 QUERIES = 2000
 STRETCH = 200  # rows held out together, since a row's nearest neighbours are those just before and after it
 USUAL = 0.95
+# How much farther from the log a model's states may lie than real ones. Noisy readings with gaps come to 1.12. On
+# ICU-Sepsis, whose states lie in tight clusters that the model cannot draw, it is 1.5, and the values are far off.
+MOST_UNTIDY = 1.25
 MOST_OUTSIDE, MOST_UNLOGGED = 0.2, 0.01
 CLOSER = "Collect data with a behavior closer to this target."
 
@@ -23,7 +26,7 @@ class Coverage:
 
     States that a model draws are less tidy than real ones: it may draw a reading, and also the flag that says that the
     reading is missing. No policy is to blame for that. So where a model's states will be judged, `redrawn` gives its
-    own version of the states of some rows, and those are the measure.
+    own version of the states of some rows, and those are the measure, up to a limit.
     """
 
     def __init__(
@@ -34,8 +37,13 @@ class Coverage:
         known = rng.permutation(np.flatnonzero(~held))[:REFERENCE_ROWS]
         new = rng.permutation(np.flatnonzero(held))[:QUERIES]
         self.reference = session.tensor(np.hstack([log.states[known], log.actions[known]]))
-        points = np.hstack([log.states[new] if redrawn is None else redrawn(new), log.actions[new]])
-        self.reach = float(np.quantile(self._distances(points), USUAL)) + 0.01
+
+        def reach_of(states: np.ndarray) -> float:
+            return float(np.quantile(self._distances(np.hstack([states, log.actions[new]])), USUAL)) + 0.01
+
+        self.reach = reach_of(log.states[new])
+        if redrawn is not None:
+            self.reach = min(reach_of(redrawn(new)), MOST_UNTIDY * self.reach)
 
     def are_outside(self, points: np.ndarray) -> np.ndarray:
         """For each row of an encoded state and action."""
