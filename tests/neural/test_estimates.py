@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from gbe_agents import FQE, Bounded, Constant, ModelBased, Retrace, evaluate, rank
 from gbe_agents.neural.critic.returns import Carries
+from gbe_agents.neural.model.dynamics import Dynamics
 from gbe_agents.traces.steps import constant_steps
 from gbe_gym import Transitions, collect
 from gbe_gym.policies import Gaussian
@@ -87,7 +88,7 @@ def test_the_critics_targets_equal_the_forward_view_by_a_plain_loop(rule):
     assert_allclose(found.corrections(deltas[None], np.arange(300), np.ones(300, bool))[0], expected[:-1])
 
 
-def test_a_fall_that_the_log_never_shows_ends_the_rollout():
+def test_a_fall_that_the_log_never_shows_ends_the_rollout(monkeypatch):
     """A position ends the episode beyond 1 either way, but the logger only ever drifts to the right."""
     rng, rows, position = np.random.default_rng(0), [], 0.0
     for _ in range(4000):
@@ -97,13 +98,20 @@ def test_a_fall_that_the_log_never_shows_ends_the_rollout():
     now, pushes, after = np.hsplit(np.array(rows), 3)
     ends = after[:, 0] > 1
     data = Transitions(now, pushes, np.ones(len(now)), after, ends, np.zeros_like(ends), None, None)
-    model = ModelBased(updates=300, width=32).fit(data)
+    model = ModelBased(updates=2, width=2).fit(data)
+    states_coding, actions_coding = model._fitted.encodings.states, model._fitted.encodings.actions
+
+    def true_step(dynamics, states, controls, *_):
+        """The rule is under test, and not how a network extrapolates."""
+        push = controls[..., :1] * actions_coding.scale[0] + actions_coding.centre[0]
+        following = (states + push / states_coding.scale[0]).clamp(dynamics.low, dynamics.high)
+        return following, following[..., 0].isnan()
+
+    monkeypatch.setattr(Dynamics, "step", true_step)
     report = evaluate(data, target=lambda x: 0 * x - 0.05, horizon=200, method=model)
     # It falls after 21 steps, which no log shows. So the rollout ends a whole logged range below the logged range.
-    assert report.value == pytest.approx((np.ptp(after) - after.min()) / 0.05, rel=0.35)
-    assert evaluate(data, target=lambda x: 0 * x - 0.05, horizon=100, method=model).value == pytest.approx(
-        report.value, rel=0.02
-    )
+    assert report.value == np.ceil((np.ptp(after) - after.min()) / 0.05)
+    assert evaluate(data, target=lambda x: 0 * x - 0.05, horizon=100, method=model).value == report.value
     assert report.interval[0] < 21 and "outside_data" in codes(report)
     still = evaluate(
         data, target=lambda x: -0.1 * x, horizon=10, method=model
