@@ -95,9 +95,11 @@ class OffPolicyEnv(gym.Env[Any, Any], ABC):
         if not self.action_space.contains(action):
             raise ValueError(f"action {action!r} is not in {self.action_space}.")
         action = int(action)
-        behavior_prob, target_prob = self._at(self.behavior)[action], self._at(self.target)[action]
+        behavior_prob = self._at(self.behavior)[action]
+        target_prob = self._at(self.target)[action]
         self.state, reward, terminated = self._move(action)
-        reward, terminated = float(reward), bool(terminated)
+        reward = float(reward)
+        terminated = bool(terminated)
         self._outcome = Outcome(self._outcome.count + 1, action, self._observation(), reward, terminated)
         info = self._info(float(behavior_prob), float(target_prob), terminated)
         return self._observation(), reward, terminated, False, info

@@ -139,7 +139,8 @@ class GBEAgent:
             callback: A `BaseCallback`, a function of the agent, or a list of those.
             progress_bar: Whether to show one.
         """
-        steps, runner = checks.step_count(steps), self._ready_runner()
+        steps = checks.step_count(steps)
+        runner = self._ready_runner()
         given = callback if isinstance(callback, Sequence) else [callback]
         callbacks = [one for one in (*given, self._logger) if one is not None]
         if progress_bar:

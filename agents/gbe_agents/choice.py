@@ -31,7 +31,9 @@ METHODS: dict[str, type[Method]] = {
 }
 METHODS["counts"] = LSTD  # which counts where it can
 METHODS["bandit"] = TableMethod  # of which one step is the simplest case
-TABLE, FIRST, TAKING_OVER = TableMethod(), LSTD(), (ModelBased(), FQE())
+TABLE = TableMethod()
+FIRST = LSTD()
+TAKING_OVER = (ModelBased(), FQE())
 ONE_START = note(
     "one_start",
     "The log is a single stream, so the value starts from its first row alone.",
@@ -67,7 +69,8 @@ def answer(
         about_policy = [] if policy is None else [(policy.doubts, "policy_in_doubt"), (policy.notes, "policy_read_as")]
         own = [from_text(code, text, code == "policy_in_doubt") for texts, code in about_policy for text in texts]
         own += [ONE_START] * (tested and _starts_once(data.again(), question))
-        one, before = found.estimates[name].judged(*verdicts), from_remarks(data.remarks) + own
+        one = found.estimates[name].judged(*verdicts)
+        before = from_remarks(data.remarks) + own
         if any(verdict.failure for verdict in verdicts):  # clusters that follow one another look like a change too
             one = replace(one, findings=[finding for finding in one.findings if finding.code != "world_changed"])
         warnings = [finding for finding in before if finding.severity == "warning"]

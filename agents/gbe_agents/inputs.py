@@ -127,7 +127,8 @@ def _with_checked_design(data: Dataset) -> Dataset:
                 cause = "That differs from the row before, but it must be the same throughout an episode."
                 checks.refuse(changes, values, name, cause, chunk.source.where)
                 last[name] = values[-1]
-        total, count = total + weights_of(chunk) @ (positions.ages == 0), count + int((positions.ages == 0).sum())
+        total = total + weights_of(chunk) @ (positions.ages == 0)
+        count = count + int((positions.ages == 0).sum())
     if total == 0:
         raise ValueError("Every weight is 0, so there is nothing to estimate from.")
     if total != count:
@@ -197,7 +198,8 @@ def _are_discrete_to(question: Question, data: Dataset, head: Transitions, conve
 
 
 def _tried(data: Dataset, head: Transitions, question: Question) -> Question:
-    example, targets = Example.of_log(head), {}
+    example = Example.of_log(head)
+    targets = {}
     for name, policy in question.targets.items():
         try:
             targets[name] = _tried_target(policy, data, head, example)
@@ -215,7 +217,8 @@ def _tried_target(policy: Policy | None, data: Dataset, head: Transitions, examp
     if policy is None:
         has_decisions_only = head.target_actions is not None and head.target_probs is None
         return LoggedDecisions("target_actions", head) if has_decisions_only else None
-    table, states = table_of(policy), single_numbers(head.observations)
+    table = table_of(policy)
+    states = single_numbers(head.observations)
     length = 0 if table is None else len(table.probabilities)
     has_spare_rows = states is None or (states % 1).any() or length > 2 * (states.max() + 1)
     if table is None or not has_spare_rows or length < (1 - NEARLY) * len(head) or not data.repeatable:

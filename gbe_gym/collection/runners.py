@@ -105,7 +105,8 @@ class SingleRunner(Runner):
         following = own_copy(following)
         if problem and self.watched:
             self.inspected.compare(problem._outcome, Outcome(count + 1, sent[0], following, reward, terminated))
-        start, discount = self.elapsed == 0, self._discount(info)
+        start = self.elapsed == 0
+        discount = self._discount(info)
         row = Row(self.observation, actions[0], reward, following, terminated, truncated, probs[0], start, discount)
         self.observation, self.elapsed = following, self.elapsed + 1
         if terminated or truncated:

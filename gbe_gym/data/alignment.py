@@ -55,7 +55,8 @@ def misalignments(
         """The errors in the reward, from whichever parts of a step predict it best."""
         return min((_errors(reward, *some) for some in (parts[:2], parts[2:], parts)), key=np.mean)
 
-    found, unexplained = list[Misalignment | None](), _errors(reward)
+    found = list[Misalignment | None]()
+    unexplained = _errors(reward)
     own = min(step(now, action, after), _errors(reward, now), key=np.mean)
     if own.mean() > LEAST_GAIN:
         steps = {1: (before, earlier_action, now), -1: (after, next_action, later)}
@@ -64,7 +65,8 @@ def misalignments(
         # A reward that the row's own action still helps to predict does belong there, in part.
         if moved and np.mean(neighbours[moved.lag] - _errors(reward, *steps[moved.lag], action)) < LEAST_GAIN:
             found.append(moved)
-    unexplained, with_outcome = _errors(action, now), _errors(action, now, after)
+    unexplained = _errors(action, now)
+    with_outcome = _errors(action, now, after)
     neighbours = {1: _errors(action, now, before), -1: _errors(action, now, after, later)}
     baselines = {1: unexplained, -1: min(unexplained, with_outcome, key=np.mean)}
     found.append(_judged("actions", unexplained - with_outcome, neighbours, baselines))
@@ -76,7 +78,8 @@ def _judged(
 ) -> Misalignment | None:
     """`own` is the gain in each row from its own step. A neighbour's is the fall from its baseline to its errors."""
     lag = max(neighbours, key=lambda lag: np.mean(baselines[lag] - neighbours[lag]))
-    gains, share = baselines[lag] - neighbours[lag], max(float(own.mean()), 0)
+    gains = baselines[lag] - neighbours[lag]
+    share = max(float(own.mean()), 0)
     noise = DEVIATIONS * np.std(gains - own) / np.sqrt(len(own))
     leaves_far_less = field == "rewards" and TIMES_BETTER**2 * (1 - gains.mean()) < 1 - share
     if gains.mean() - share > max(LEAST_GAIN, noise) and (gains.mean() > TIMES_BETTER * share or leaves_far_less):

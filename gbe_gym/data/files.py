@@ -17,10 +17,8 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place only once everything is on disk. An old file's mode stays."""
     final = Path(path).resolve()
     final.parent.mkdir(parents=True, exist_ok=True)
-    draft, mode = (
-        final.with_name(f".{uuid.uuid4().hex}.tmp"),
-        stat.S_IMODE(final.stat().st_mode) if final.exists() else None,
-    )
+    draft = final.with_name(f".{uuid.uuid4().hex}.tmp")
+    mode = stat.S_IMODE(final.stat().st_mode) if final.exists() else None
     try:
         with open(draft, "wb", opener=partial(os.open, mode=0o666 if mode is None else 0o600)) as file:
             yield file

@@ -14,7 +14,9 @@ def random_state_kept() -> Iterator[None]:
 
     A GPU that nobody has used yet is left alone, since reading its state would start CUDA.
     """
-    python, numpy, torch = random.getstate(), np.random.get_state(), sys.modules.get("torch")
+    python = random.getstate()
+    numpy = np.random.get_state()
+    torch = sys.modules.get("torch")
     gpus = range(torch.cuda.device_count() if torch and torch.cuda.is_initialized() else 0)
     try:
         with torch.random.fork_rng(devices=gpus) if torch else nullcontext():

@@ -20,7 +20,8 @@ def with_gap_flags(observations: batches.Batch, fills: Mapping[int, float]) -> b
     """With each NaN in the coordinates of `fills` filled, and a flag for each of those coordinates after all others."""
     if not fills:
         return observations
-    rows, places = batches.flatten(observations), list(fills)
+    rows = batches.flatten(observations)
+    places = list(fills)
     flags = np.isnan(rows[:, places])
     rows[:, places] = np.where(flags, list(fills.values()), rows[:, places])
     if isinstance(observations, dict):
@@ -32,7 +33,8 @@ def without_gap_flags(observations: batches.Batch, source: Source) -> batches.Ba
     """The inverse. A flag that a model has predicted counts from a half."""
     if not source.observation_gaps:
         return observations
-    rows, places = batches.flatten(observations), list(source.observation_gaps)
+    rows = batches.flatten(observations)
+    places = list(source.observation_gaps)
     rows, flags = rows[:, : -len(places)], rows[:, -len(places) :]
     rows[:, places] = np.where(flags > 0.5, np.nan, rows[:, places])
     if isinstance(observations, dict):
@@ -67,7 +69,8 @@ def column_names(source: Source) -> tuple[str, ...]:
 
 def as_columns(observations: batches.Batch, source: Source) -> dict[str, np.ndarray]:
     """By name, each in the type that the log gave it."""
-    rows, labels = batches.flatten(without_gap_flags(observations, source)), source.observation_labels or {}
+    rows = batches.flatten(without_gap_flags(observations, source))
+    labels = source.observation_labels or {}
     kinds = source.observation_kinds or ("f",) * rows.shape[1]
     return {
         name: _words(values, labels[place]) if place in labels else _typed(values, kind)
@@ -77,7 +80,8 @@ def as_columns(observations: batches.Batch, source: Source) -> dict[str, np.ndar
 
 def from_logged(given: Any, like: batches.Batch, source: Source, what: str) -> batches.Batch:
     """A user's observations, in any form that the log's own could have, as a batch with the structure of `like`."""
-    names, labels = column_names(source), source.observation_labels or {}
+    names = column_names(source)
+    labels = source.observation_labels or {}
     if isinstance(given, Sequence) and given and isinstance(given[0], Mapping) and not isinstance(like, dict):
         given = {key: [row.get(key) for row in given] for key in given[0]}
     if names and (is_frame(given) or (isinstance(given, Mapping) and not isinstance(like, dict))):

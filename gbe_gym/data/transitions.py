@@ -291,6 +291,7 @@ def _check_shapes(parts: dict[str, Any]) -> None:
                     f"{name} has {len(leaf)} rows but rewards has {rows}, so row {min(len(leaf), rows)} "
                     "is incomplete. All columns must have the same length."
                 )
-    now, following = batches.layout(parts["observations"]), batches.layout(parts["next_observations"])
+    now = batches.layout(parts["observations"])
+    following = batches.layout(parts["next_observations"])
     if now != following:
         raise ValueError(f"observations have shape {now}, but next_observations have shape {following}.")

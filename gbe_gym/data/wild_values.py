@@ -91,7 +91,8 @@ def _sentinels_apart(distinct: np.ndarray, is_reward: bool) -> np.ndarray:
 def _far_apart(distinct: np.ndarray, middle: float, factor: float) -> np.ndarray:
     """A few values, beyond a gap that dwarfs the range of all the others."""
     order = np.argsort(np.abs(distinct - middle), kind="stable")
-    distances, odd = np.abs(distinct - middle)[order], np.zeros(len(distinct), bool)
+    distances = np.abs(distinct - middle)[order]
+    odd = np.zeros(len(distinct), bool)
     fewest = max(FEWEST_DISTINCT, int(0.8 * len(distinct)))
     gaps = np.flatnonzero(distances[fewest:] > 2 * factor * distances[fewest - 1 : -1])
     if len(gaps):

@@ -45,7 +45,9 @@ class Model:
 def from_toy_text(env: Any) -> Model:
     """Read the `P` table of one of Gymnasium's toy-text environments."""
     shape = (env.observation_space.n, env.action_space.n, env.observation_space.n)
-    transitions, rewards, terminates = np.zeros(shape), np.zeros(shape), np.zeros(shape, dtype=bool)
+    transitions = np.zeros(shape)
+    rewards = np.zeros(shape)
+    terminates = np.zeros(shape, dtype=bool)
     for state, actions in env.P.items():
         for action, outcomes in actions.items():
             for probability, following, reward, terminated in outcomes:

@@ -19,7 +19,9 @@ class CollisionEnv(FiniteEnv):
 
     def __init__(self, feature_seed: int = 0, render_mode: str | None = None) -> None:
         states = np.arange(8)
-        transitions, rewards, terminates = np.zeros((8, 2, 8)), np.zeros((8, 2)), np.zeros((8, 2), bool)
+        transitions = np.zeros((8, 2, 8))
+        rewards = np.zeros((8, 2))
+        terminates = np.zeros((8, 2), bool)
         transitions[states, FORWARD, np.minimum(states + 1, 7)] = 1
         transitions[states, TURN, states] = 1
         rewards[7, FORWARD] = 1

@@ -15,7 +15,8 @@ from gbe_gym.features import TileCoding
 from gbe_gym.policies import Fixed
 from gbe_gym.problem import OffPolicyEnv
 
-LOW, HIGH = np.array([car.LEFT, -car.TOP_SPEED]), np.array([car.GOAL, car.TOP_SPEED])
+LOW = np.array([car.LEFT, -car.TOP_SPEED])
+HIGH = np.array([car.GOAL, car.TOP_SPEED])
 GRID = (171, 141)
 WEIGHT_STEPS = 800_000
 TILINGS = (

@@ -21,7 +21,8 @@ class ToyEnv(FiniteEnv):
     """
 
     def __init__(self, render_mode: str | None = None) -> None:
-        transitions, rewards = np.zeros((21, 2, 21)), np.zeros(21)
+        transitions = np.zeros((21, 2, 21))
+        rewards = np.zeros(21)
         target = np.full((21, 2), 0.5)
         positions = np.zeros(21, dtype=complex)
         for loop, reward in enumerate([1, -1, -1, 1]):

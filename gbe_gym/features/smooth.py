@@ -33,7 +33,8 @@ class Standardizer:
         pairs = [(d, value) for d, values in labels if 2 < len(values) <= MOST_CATEGORIES for value in values]
         categories = np.array(pairs, dtype=np.float64).reshape(-1, 2)
         inputs = cls(categories, np.zeros(1), np.ones(1))(rows)
-        centre, deviation = inputs.mean(axis=0), inputs.std(axis=0)
+        centre = inputs.mean(axis=0)
+        deviation = inputs.std(axis=0)
         scale = np.where(deviation > 1e-12 * np.abs(centre), deviation, np.maximum(np.abs(centre), 1))
         scale[rows.shape[1] :] = 1
         return cls(categories, centre, scale * max(float(np.linalg.norm(deviation / scale)), 1))
@@ -97,7 +98,8 @@ class RadialBasis:
 
     def _newly_varying(self, observations: Any) -> np.ndarray:
         """The coordinates that were constant where the bumps were fitted, and are not so in these observations."""
-        points, count = self.standardizer(observations), len(self.standardizer.categories)
+        points = self.standardizer(observations)
+        count = len(self.standardizer.categories)
         moved = (np.ptp(self.centres, axis=0) < 1e-9) & (np.abs(points - self.centres[0]) > 1e-9).any(axis=0)
         return np.flatnonzero(moved[: len(moved) - count] & (len(self.centres) > 1))
 
@@ -137,7 +139,8 @@ class RandomFourier:
         """
         checks.setting(n, "n", 2)
         checks.setting(width, "width", 1e-12)
-        standardizer, rng = Standardizer.fit(observations), np.random.default_rng(seed)
+        standardizer = Standardizer.fit(observations)
+        rng = np.random.default_rng(seed)
         frequencies = rng.standard_normal((len(standardizer.centre), n)) / width
         return cls(standardizer, frequencies, rng.uniform(0, 2 * np.pi, n))
 

@@ -88,9 +88,11 @@ class TileCoding(Binary):
 def _cells(points: np.ndarray, cuts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Count the cuts below each coordinate, a block of rows at a time so that the comparisons vectorize."""
     active = np.empty((len(points), len(counts)), dtype=np.uint32)
-    values, cells = np.empty((points.shape[1], BLOCK)), np.empty(BLOCK, dtype=np.int64)
+    values = np.empty((points.shape[1], BLOCK))
+    cells = np.empty(BLOCK, dtype=np.int64)
     for first in range(0, len(points), BLOCK):
-        block, out = points[first : first + BLOCK], active[first : first + BLOCK]
+        block = points[first : first + BLOCK]
+        out = active[first : first + BLOCK]
         for d in range(points.shape[1]):
             for t in range(len(block)):
                 values[d, t] = block[t, d]

@@ -90,7 +90,8 @@ class Categories:
 
     def numbers(self, field: str, place: Place, column: object, cells: Cells) -> np.ndarray:
         """Those of any column of observations or actions. A missing next observation is NaN."""
-        words, is_observed = self.of(field, place), GROUPS[field] == "observations"
+        words = self.of(field, place)
+        is_observed = GROUPS[field] == "observations"
         blanks = field == "next_observations" or (is_observed and self.has_gaps)
         if words is None:
             return (

@@ -171,7 +171,8 @@ class Cells:
         return self._parse(flat, column, name, size).reshape((len(column), size))
 
     def _arrays(self, column: pl.Series, name: str) -> np.ndarray:
-        present, values = column.is_not_null().to_numpy(), column.drop_nulls()
+        present = column.is_not_null().to_numpy()
+        values = column.drop_nulls()
         shape: list[int] = []
         while isinstance(values.dtype, pl.List | pl.Array):
             lists = values.cast(pl.List(values.dtype.inner))

@@ -34,7 +34,8 @@ def to_fields(
     fields: Fields = {"row": sheet.rows}
     shapes: dict[str, np.ndarray] = {}
     fields["observations"] = np.zeros(len(sheet.rows), np.int64)  # for a log that has none
-    fields["rewards"], fields["missing_rewards"] = np.zeros(len(sheet.rows)), np.ones(len(sheet.rows), bool)
+    fields["rewards"] = np.zeros(len(sheet.rows))
+    fields["missing_rewards"] = np.ones(len(sheet.rows), bool)
     for field, places in found.items():
         name = places[0].column
         if field in STRUCTURED:
@@ -72,7 +73,8 @@ def to_fields(
 
 def _rewards(columns: list[tuple[str, Any]], signs: list[float], cells: Cells, file: str) -> Fields:
     """The sum of some columns, which is missing where any of them is."""
-    total, missing = np.zeros(1), np.zeros(1, bool)
+    total = np.zeros(1)
+    missing = np.zeros(1, bool)
     for (name, column), sign in zip(columns, signs, strict=True):
         values = cells.numbers(column, name, blanks=True)
         known = np.where(np.isnan(values), 0, values) if values.dtype.kind == "f" else values
@@ -114,7 +116,8 @@ def _whole_if_possible(leaf: np.ndarray) -> np.ndarray:
 
 def _settle_next_observations(fields: Fields, file: str) -> None:
     """Mark the rows that have none. Their own observation stands in until the following row is known."""
-    now, after = fields["observations"], fields.get("next_observations")
+    now = fields["observations"]
+    after = fields.get("next_observations")
     lacks = np.ones(len(fields["row"]), dtype=bool)
     for leaf in [] if after is None else batches.leaves(after):
         if leaf.dtype.kind == "f" and np.isnan(leaf).any():
@@ -132,7 +135,8 @@ def _settle_next_observations(fields: Fields, file: str) -> None:
 
 
 def _settle_probabilities(fields: Fields, found: dict[str, list[Place]], policy: str, where: checks.Where) -> None:
-    logs, field = fields.pop(f"{policy}_logp", None), f"{policy}_probs"
+    logs = fields.pop(f"{policy}_logp", None)
+    field = f"{policy}_probs"
     if logs is None:
         return
     name = found[f"{policy}_logp"][0].column

@@ -14,7 +14,8 @@ MOST_EXPLAINED = 0.9  # of a constant reward's variance, by the observation, bey
 
 def settle_propensity(head: Fields, found: Conventions) -> None:
     """The right reading is the one under which the action is taken as often as its chance says."""
-    probs, actions = head.get("behavior_probs"), head["actions"]
+    probs = head.get("behavior_probs")
+    actions = head["actions"]
     if (
         probs is None
         or not isinstance(actions, np.ndarray)
@@ -54,7 +55,8 @@ def doubt_copied_outcome(rows: Fields, names: Names, found: Conventions) -> None
     A fee that each customer pays each month is constant too, but the observation tells it.
     """
     goes_on = ~(rows["terminated"] | rows["truncated"] | rows["broken_off"])[:-1]
-    rewards, firsts = rows["rewards"], np.flatnonzero(goes_on & np.append(True, ~goes_on[:-1])[: len(goes_on)])
+    rewards = rows["rewards"]
+    firsts = np.flatnonzero(goes_on & np.append(True, ~goes_on[:-1])[: len(goes_on)])
     if "rewards" in names.lags or found.last_reward_only or len(firsts) < FEWEST_EPISODES:
         return
     if (np.diff(rewards)[goes_on] != 0).any() or np.ptp(rewards[firsts]) == 0:
@@ -71,6 +73,8 @@ def doubt_copied_outcome(rows: Fields, names: Names, found: Conventions) -> None
 
 
 def _miscalibration(taken: np.ndarray, chances: np.ndarray) -> float:
-    inputs, errors = np.column_stack([np.ones(len(chances)), chances]), taken - chances
-    score, variance = inputs.T @ errors, (inputs.T * np.maximum(chances * (1 - chances), 1e-3)) @ inputs
+    inputs = np.column_stack([np.ones(len(chances)), chances])
+    errors = taken - chances
+    score = inputs.T @ errors
+    variance = (inputs.T * np.maximum(chances * (1 - chances), 1e-3)) @ inputs
     return float(score @ np.linalg.pinv(variance, 1e-9) @ score)

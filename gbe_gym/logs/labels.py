@@ -20,7 +20,8 @@ MOST_NAMED = 2048  # coordinates
 
 def labelled(part: Part, categories: Categories, file: str) -> Source:
     """A source with the names and the labels, from a log's first part."""
-    source, actions = Source(), [categories.of("actions", place) for place in part.found["actions"]]
+    source = Source()
+    actions = [categories.of("actions", place) for place in part.found["actions"]]
     places = sorted(part.found["actions"], key=lambda place: place.index)
     words = [one for place in places if (one := categories.of("actions", place)) is not None]
     if words and (len(words) < len(actions) or math.prod(map(len, words)) > MOST_WORDS):
@@ -33,7 +34,10 @@ def labelled(part: Part, categories: Categories, file: str) -> Source:
     width = batches.flatten(batches.take(part.fields["observations"], slice(1))).size - len(categories.gaps)
     if width > MOST_NAMED or "observations" not in part.found:
         return source
-    places, names, labels, numbers = part.found["observations"], list[str](), [], {}
+    places = part.found["observations"]
+    names = list[str]()
+    labels = []
+    numbers = {}
     kinds: list[str] = []
     for place in places:
         shape = part.likes[place.column].shape[1:]

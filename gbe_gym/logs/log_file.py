@@ -52,7 +52,9 @@ class LogFile:
             return
         if not isinstance(source, str | os.PathLike):
             raise TypeError(f"Expected the path of a log, a frame or a dict of arrays; got {type(source).__name__}.")
-        self.name, self.source, self.format = str(source), Path(source), "minari"
+        self.name = str(source)
+        self.source = Path(source)
+        self.format = "minari"
         if self.name.startswith(MINARI_ID):
             return
         if not (self.source.exists() or spool.unfinished_parts(self.source)):
@@ -71,7 +73,9 @@ class LogFile:
         self, columns: Mapping[str, str], categories: Categories, spare: tuple[str, ...] | None = None
     ) -> Iterator[Part]:
         """Given the `spare` columns, it keeps those and the ones that a question asks about."""
-        names, cells, first = Names(columns), Cells(), None
+        names = Names(columns)
+        cells = Cells()
+        first = None
         with self._named_failures():
             for sheet, found, unused in self.sheets(names):
                 first = first or found

@@ -114,12 +114,15 @@ class Names:
     """
 
     def __init__(self, columns: Columns | None = None) -> None:
-        self.own, self.lags, self.last_reward_only = as_texts(columns), dict[str, int](), False
+        self.own = as_texts(columns)
+        self.lags = dict[str, int]()
+        self.last_reward_only = False
         for field, name in self.own.items():
             if shift := _SHIFT.fullmatch(name.strip()):
                 if field not in MOVABLE or (shift[2] == "last" and field != "rewards"):
                     raise ValueError(f"{field}={name}: only actions and rewards can be taken from another row.")
-                self.own[field], self.last_reward_only = shift[1], self.last_reward_only or shift[2] == "last"
+                self.own[field] = shift[1]
+                self.last_reward_only = self.last_reward_only or shift[2] == "last"
                 self.lags[field] = int(shift[2][1:] or 0) if shift[2] != "last" else 0
         self.given = dict(self.own)
         self.own = {field: name for field, name in self.own.items() if name or field not in self.lags}
@@ -219,7 +222,8 @@ class Names:
         wanted = ["observations"] * bool(unused and "observations" not in self.own)
         wanted += ["actions", *["rewards"] * (self.own.get("rewards") != "")]
         for field in [*wanted, *(field for field, name in self.own.items() if name)]:
-            names, present = _parts(field, self.own.get(field, "")), {place.index for place in found.get(field, [])}
+            names = _parts(field, self.own.get(field, ""))
+            present = {place.index for place in found.get(field, [])}
             lacking = [name for number, name in enumerate(names) if (number,) not in present]
             is_whole = () in present or (bool(present) and len(names) < 2)
             if field in found and (is_whole or not lacking):

@@ -41,7 +41,8 @@ def asked_fields(sheet: Sheet, found: dict[str, list[Place]], names: Names, cell
     fields: Fields = {}
     for role in ("outcomes", "by"):
         for place in found.get(role, []):
-            column, key = as_typed(sheet.columns[place.column]), f"{role}:{names.listed(role)[place.index[0]]}"
+            column = as_typed(sheet.columns[place.column])
+            key = f"{role}:{names.listed(role)[place.index[0]]}"
             if column.dtype.is_nested() if isinstance(column, pl.Series) else column.ndim > 1:
                 raise ValueError(f"{role} takes columns of single values, and {place.column} holds lists.")
             text = (

@@ -105,7 +105,9 @@ class Log:
             raise ValueError("No log files were given.")
         if ends not in (None, *get_args(Ends)):
             raise ValueError(f'ends must be "step", "terminal" or "limit"; got {ends!r}.')
-        self.columns, self.ends, self._names = as_texts(columns), ends, Names(columns)
+        self.columns = as_texts(columns)
+        self.ends = ends
+        self._names = Names(columns)
         self.others = others or Others()
         sources = [file for source in sources for file in files_in(source)]
         self.files = [LogFile(source, number) for number, source in enumerate(sources)]
@@ -143,7 +145,8 @@ class Log:
                 layouts = [None if one is None else batches.layout(one.first) for one in edges]
                 usual = next(filter(None, layouts), None)
                 count = next((n for n, layout in enumerate(layouts) if layout not in (None, usual)), len(rest))
-                alike, edges = rest[:count], edges[:count]
+                alike = rest[:count]
+                edges = edges[:count]
                 found += [whole.of(alike[run.start : run.stop]) for run in chains(edges, whole.survey.conventions)]
                 rest = rest[len(alike) :]
             self._chains = found

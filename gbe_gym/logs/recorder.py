@@ -50,7 +50,8 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         target: PolicyLike | None = None,
     ) -> None:
         super().__init__(env)
-        self._spool, self._written_at = None if path is None else Spool(Path(path)), time.monotonic()
+        self._spool = None if path is None else Spool(Path(path))
+        self._written_at = time.monotonic()
         given = {"behavior": behavior, "target": target}
         self._policies = {name: as_policy(one, None, name) for name, one in given.items() if one is not None}
         self._parts: list[Transitions] = []
@@ -67,7 +68,8 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         self._flush()
         if self._spool is None:
             return concatenate(self._parts)
-        like, found = self._parts[0], columns(concatenate(list(Log([self._spool.path]))))
+        like = self._parts[0]
+        found = columns(concatenate(list(Log([self._spool.path]))))
         typed = batches.apply(lambda old, new: new.astype(old.dtype).reshape(-1, *old.shape[1:]), columns(like), found)
         return unchecked(typed, like.source)
 
@@ -124,7 +126,8 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
             else:
                 self._spool.add(part)
                 self._parts = self._parts or [concatenate([part[:1]])]
-            self._rows, self._written_at = [], time.monotonic()
+            self._rows = []
+            self._written_at = time.monotonic()
 
     def _columns(self, rows: list[Row]) -> Transitions:
         first = self._count - len(rows) if rows is self._rows else self._count

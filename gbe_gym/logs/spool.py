@@ -21,7 +21,9 @@ from gbe_gym.logs.writer import text_blocks, writable_format, write
 
 class Spool:
     def __init__(self, path: Path) -> None:
-        self.path, self.kind, self.count = path.absolute(), writable_format(path), 0
+        self.path = path.absolute()
+        self.kind = writable_format(path)
+        self.count = 0
 
     def add(self, rows: Transitions) -> None:
         if self.kind in ("parquet", "npz"):
@@ -108,7 +110,8 @@ def _join_npz(parts: list[Path], archive: zipfile.ZipFile) -> None:
         names = first.files
     for name in names:
         shapes, kinds = zip(*((piece.shape, piece.dtype) for piece in pieces(name)), strict=True)
-        kind, shape = np.result_type(*set(kinds)), (sum(shape[0] for shape in shapes), *shapes[0][1:])
+        kind = np.result_type(*set(kinds))
+        shape = (sum(shape[0] for shape in shapes), *shapes[0][1:])
         with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
             np.lib.format.write_array_header_1_0(member, {"descr": kind.str, "fortran_order": False, "shape": shape})
             for piece in pieces(name):

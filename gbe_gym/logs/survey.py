@@ -77,7 +77,8 @@ def survey(
     settle_order(head, labels, first.sheet.episodic, found)
     if found.id_column is not None:
         head["episode"], columns["episode"] = labels[found.id_column], found.id_column
-        taken["episode"], unused = [found.id_column.strip()], [name for name in unused if name != found.id_column]
+        taken["episode"] = [found.id_column.strip()]
+        unused = [name for name in unused if name != found.id_column]
     found.sort_by_step = False
     if "step" in head:
         settle_steps(head, head.get("episode"), found)
@@ -126,7 +127,8 @@ def _settle_boxed_numbers(head: Fields, found: Conventions) -> None:
 
 
 def _doubt_the_names(head: Fields, unused: list[str], names: Names, found: Conventions) -> None:
-    rewards, rivals = found.columns.get("rewards", ""), [name for name in unused if _LIKE_AN_ENDING.search(name)]
+    rewards = found.columns.get("rewards", "")
+    rivals = [name for name in unused if _LIKE_AN_ENDING.search(name)]
     if _LIKE_A_COST.search(rewards) and "-" not in names.given.get("rewards", ""):
         found.doubt(
             "cost",

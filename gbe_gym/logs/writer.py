@@ -43,7 +43,8 @@ def write(transitions: Transitions, path: PathLike) -> None:
 
 def text_blocks(transitions: Transitions, path: PathLike, header: bool) -> Iterator[bytes]:
     """Whole lines of CSV or JSON, in blocks that can follow any others in a file, compressed or not."""
-    (arrays, width), name = _arrays(transitions, path, numbered=True), Path(path).name.lower()
+    arrays, width = _arrays(transitions, path, numbered=True)
+    name = Path(path).name.lower()
     # The shortest text for a float32 is another number when read as a float64.
     frame = pl.DataFrame(arrays).cast({pl.Float32: pl.Float64})
     separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","

@@ -80,7 +80,8 @@ class _NearestRow:
     def __init__(self, observations: batches.Batch, values: np.ndarray) -> None:
         from scipy.spatial import KDTree
 
-        flat, rows = batches.flatten(observations), batches.as_matrix(values)
+        flat = batches.flatten(observations)
+        rows = batches.as_matrix(values)
         points, groups, counts = np.unique(flat, axis=0, return_inverse=True, return_counts=True)
         groups = groups.reshape(-1)
         means = np.column_stack([np.bincount(groups, column) for column in rows.T]) / counts[:, None]

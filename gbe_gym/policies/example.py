@@ -76,7 +76,8 @@ class Example:
 
 def action_codes(chosen: np.ndarray, labels: np.ndarray, name: str) -> np.ndarray:
     """The code of each of the `chosen` actions, which are given by the log's own `labels`."""
-    chosen, known = chosen.reshape(len(chosen), -1), labels.reshape(len(labels), -1)
+    chosen = chosen.reshape(len(chosen), -1)
+    known = labels.reshape(len(labels), -1)
     if chosen.shape[1] != known.shape[1]:
         raise ValueError(f"{name} must return actions such as {labels[0].tolist()!r}; got shape {chosen.shape}.")
     if labels.dtype.kind == "U":

@@ -53,7 +53,8 @@ def _giving_probabilities(
     given: object, caller: Caller, tried: np.ndarray, labels: Sequence[object] | None, name: str, example: Example
 ) -> Policy:
     tried = checks.numeric(tried, name).astype(np.float64)
-    logarithms, width = are_log_probabilities(tried), tried.shape[1]
+    logarithms = are_log_probabilities(tried)
+    width = tried.shape[1]
     columns = match_columns(tried, labels, example, name)
 
     def checked(values: np.ndarray, rows: int, where: checks.Where) -> np.ndarray:
@@ -81,8 +82,10 @@ def _giving_actions(given: object, caller: Caller, tried: np.ndarray, name: str,
         actions = as_actions(result, rows, like, source.action_labels, name)
         return actions if box is None else np.clip(actions, *(edge.reshape(like.shape) for edge in box))
 
-    box, chosen = box_of(example), as_actions(tried, example.rows, like, source.action_labels, name)
-    is_clipped, chosen = (checked(tried, example.rows) != chosen).any(), checked(tried, example.rows)
+    box = box_of(example)
+    chosen = as_actions(tried, example.rows, like, source.action_labels, name)
+    is_clipped = (checked(tried, example.rows) != chosen).any()
+    chosen = checked(tried, example.rows)
     actions = None if known is None else possible_actions(example, chosen)
     if np.allclose(chosen, choose(example.observations), atol=1e-4):
         policy = Deterministic(given, name, choose, example.discrete, actions)

@@ -52,7 +52,8 @@ class Categorical(Policy):
         return self.actions[(sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)]
 
     def draw(self, observations: batches.Batch, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        columns, chances = [], []
+        columns = []
+        chances = []
         for probs in self.distribution(observations).tolist():  # on short rows, plain Python beats NumPy
             sums = list(accumulate(probs))
             columns.append(bisect_right([total / sums[-1] for total in sums], rng.random()))
@@ -135,7 +136,8 @@ class Sampling(Policy):
     def log_prob(
         self, observations: batches.Batch, actions: np.ndarray, where: checks.Where = checks.row_number
     ) -> np.ndarray:
-        field, count = f"{self.name}.log_prob", len(actions)
+        field = f"{self.name}.log_prob"
+        count = len(actions)
         if self.source.action_labels is not None:
             actions = self.source.action_labels[actions]
         logs = checks.numeric(self.sampler.log_prob(self.shown(observations), actions), field)

@@ -19,7 +19,8 @@ class NetworkFile:
     """It is sent to a worker as the file's path, since no such network can be pickled."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.notes = path.absolute(), list[str]()
+        self.path = path.absolute()
+        self.notes = list[str]()
         self.function: Callable[[Any], Any]
         if path.suffix.lower() != ".onnx":
             self.function = _from_torch(path)
@@ -42,7 +43,8 @@ class Exported:
     def __init__(self, module: Any) -> None:
         example = next(node for node in module.graph.nodes if node.op == "placeholder").meta.get("val")
         size = getattr(example, "shape", [None])[0]
-        self.caller, self.size = Caller(module), size if isinstance(size, int) else None
+        self.caller = Caller(module)
+        self.size = size if isinstance(size, int) else None
 
     def __call__(self, observations: batches.Batch) -> np.ndarray:
         count = batches.length(observations)

@@ -29,7 +29,8 @@ class OnnxGraph:
         except Exception as error:  # its own errors share no base class
             raise ValueError(f"{path} is damaged, or is no ONNX file ({error}).") from None
         self.path, self.inputs = path, self.session.get_inputs()
-        self.names, outputs = [one.name for one in self.inputs], [one.name for one in self.session.get_outputs()]
+        self.names = [one.name for one in self.inputs]
+        outputs = [one.name for one in self.session.get_outputs()]
         self.output = next((name for form in _WANTED for name in outputs if re.search(form, name.lower())), outputs[0])
         self.notes = [f"{path} has the outputs {', '.join(outputs)}, and {self.output} is taken."] * (len(outputs) > 1)
 

@@ -71,7 +71,8 @@ def as_actions(result: object, rows: int, like: np.ndarray, labels: np.ndarray |
     chosen = unpacked(result).values
     if labels is not None and chosen.shape[:1] == (rows,):
         return action_codes(chosen, labels, name)
-    chosen, shape = checks.numeric(chosen, f"{name}'s actions"), (rows, *like.shape[1:])
+    chosen = checks.numeric(chosen, f"{name}'s actions")
+    shape = (rows, *like.shape[1:])
     one_number = chosen.shape[:1] == (rows,) and chosen.size == rows and like[0].size == 1
     if chosen.shape != shape and not one_number:
         raise ValueError(
@@ -126,5 +127,6 @@ def _check_rows(probs: np.ndarray, name: str, where: checks.Where, cure: str = "
     if not (np.abs(totals - 1) <= SUM_TOLERANCE).all() or (probs < 0).any():
         checks.finite(probs, f"a probability of {name}", where)
         checks.refuse(probs < 0, probs, f"a probability of {name}", f"It cannot be negative. {cure}".strip(), where)
-        bad, cause = np.abs(totals - 1) > SUM_TOLERANCE, f"Each row must sum to 1. {cure}".strip()
+        bad = np.abs(totals - 1) > SUM_TOLERANCE
+        cause = f"Each row must sum to 1. {cure}".strip()
         checks.refuse(bad, totals, f"the sum of {name}'s probabilities", cause, where)

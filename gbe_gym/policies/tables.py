@@ -45,7 +45,8 @@ class ByState(Categorical):
         self.doubts += columns.doubts
         states, rows = self._match_states(table, example)
         order = np.argsort(states)
-        self.states, self.table = states[order], columns.arranged(table.probabilities)[rows[order]]
+        self.states = states[order]
+        self.table = columns.arranged(table.probabilities)[rows[order]]
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.table[index]

@@ -53,7 +53,8 @@ class CellTest:
 
     def explained(self, clues: dict[str, np.ndarray]) -> dict[str, dict[str, tuple[float, float]]]:
         """For each clue and outcome: the logarithm of the chance of so strong a finding, and the share explained."""
-        sizes, spreads = np.bincount(self.cells), {}
+        sizes = np.bincount(self.cells)
+        spreads = {}
         for outcome, values in self.outcomes.items():
             residuals = values - (np.bincount(self.cells, values) / sizes)[self.cells]
             if np.abs(residuals).max() > 1e-6 * values.std():  # or the cell decides the outcome
@@ -62,10 +63,13 @@ class CellTest:
         found: dict[str, dict[str, tuple[float, float]]] = {}
         for name, clue in clues.items():
             groups = combined(self.cells, cells_of(clue))
-            counts, cells = np.bincount(groups), np.zeros(groups.max() + 1, np.int64)
+            counts = np.bincount(groups)
+            cells = np.zeros(groups.max() + 1, np.int64)
             cells[groups] = self.cells
             large = np.flatnonzero((counts >= FEWEST_IN_GROUP) & (sizes[cells] - counts >= FEWEST_IN_GROUP))
-            counts, cells, found[name] = counts[large], cells[large], {}
+            counts = counts[large]
+            cells = cells[large]
+            found[name] = {}
             for outcome, (residuals, squares, variances) in spreads.items() if len(large) else ():
                 means, own_squares = (np.bincount(groups, part)[large] / counts for part in (residuals, squares))
                 # A group's own variance counts where it is larger, or one rare event would pass for a pattern.

@@ -25,7 +25,8 @@ from gbe_gym.data.transitions import select, weights_of
 
 BOUNDS = (1.0, 3.0, 10.0, 30.0, 100.0, math.inf)
 MOST_STEPS = 1000  # beyond these the critic stands uncorrected
-ROWS_AT_ONCE, NUMBERS_AT_ONCE = 2**15, 2**22
+ROWS_AT_ONCE = 2**15
+NUMBERS_AT_ONCE = 2**22
 LARGEST_WEIGHT = 1e100
 
 
@@ -93,26 +94,30 @@ DISCOUNT, SIZE, RETURN, FOLLOWING, UNFINISHED, WEIGHTED_RETURNS, SQUARED_WEIGHTS
 
 def corrections(data: Dataset, question: Question, critic: Critic | None) -> Corrections | None:
     """One pass in constant memory, for a question about one target. None if no episode starts in the data."""
-    last, count = min(question.horizon or MOST_STEPS, MOST_STEPS, data.longest), len(BOUNDS)
-    in_groups, by_step = np.zeros((3, last + 1, COUNT, count)), np.zeros((4, last + 1))
+    last = min(question.horizon or MOST_STEPS, MOST_STEPS, data.longest)
+    count = len(BOUNDS)
+    in_groups = np.zeros((3, last + 1, COUNT, count))
+    by_step = np.zeros((4, last + 1))
     sums = _Sums(*in_groups, np.zeros((last + 1, count, count)), *by_step)  # type: ignore[call-arg]
     episode = _Episode(np.zeros(count), np.zeros(2, np.int64), np.zeros(7))
-    starts, start_values, horizon = np.zeros(COUNT), np.zeros(COUNT), question.horizon or -1
+    starts = np.zeros(COUNT)
+    start_values = np.zeros(COUNT)
+    horizon = question.horizon or -1
     size = min(ROWS_AT_ONCE, NUMBERS_AT_ONCE // batches.flatten(data.first[:1].observations).size + 1)
     for chunk, positions in with_positions(in_pieces(data, size)):
         counted = np.flatnonzero((positions.steps >= 0) & (positions.steps < last))
         if not len(counted):
             continue
         if len(counted) < len(chunk):
-            chunk, positions = select(chunk, counted), positions.at(counted)
+            chunk = select(chunk, counted)
+            positions = positions.at(counted)
         chunk, zeros, steps = completed(chunk, question), np.zeros(len(chunk)), positions.steps
         values = CriticValues(zeros, zeros, zeros) if critic is None else critic(chunk, positions)
-        discounts, sizes = chunk.discounts * ~chunk.terminated, weights_of(chunk)
+        discounts = chunk.discounts * ~chunk.terminated
+        sizes = weights_of(chunk)
         errors = chunk.rewards + discounts * values.following - values.taken
-        ratios, groups = (
-            np.asarray(chunk.target_probs) / chunk.behavior_probs,
-            data.grouping.of_starts(chunk, positions),
-        )
+        ratios = np.asarray(chunk.target_probs) / chunk.behavior_probs
+        groups = data.grouping.of_starts(chunk, positions)
         rows = _Rows(steps, groups, sizes, ratios, errors, chunk.rewards, discounts, values.following.astype(float))
         _add(rows, np.array(BOUNDS), horizon, episode, sums)
         starts += by_group(groups[steps == 0], sizes[steps == 0])
@@ -127,7 +132,10 @@ def corrections(data: Dataset, question: Question, critic: Critic | None) -> Cor
 def _add(rows: _Rows, bounds: np.ndarray, horizon: int, episode: _Episode, sums: _Sums) -> None:
     weights, own, traces = episode.weights, episode.numbers, np.empty(len(bounds))
     for row in range(len(rows.steps)):
-        step, group, ratio, size = rows.steps[row], rows.groups[row], rows.ratios[row], rows.sizes[row]
+        step = rows.steps[row]
+        group = rows.groups[row]
+        ratio = rows.ratios[row]
+        size = rows.sizes[row]
         if step == 0:
             _close(episode, horizon, sums)
             weights[:] = 1.0
@@ -135,7 +143,8 @@ def _add(rows: _Rows, bounds: np.ndarray, horizon: int, episode: _Episode, sums:
         error = own[DISCOUNT] * rows.errors[row]
         for k in range(len(bounds)):
             trace = min(weights[k], bounds[k], LARGEST_WEIGHT)
-            traces[k], weights[k] = size * trace, trace * ratio
+            traces[k] = size * trace
+            weights[k] = trace * ratio
             sums.weights[step, group, k] += size * weights[k]
             sums.errors[step, group, k] += size * weights[k] * error
             for other in range(k + 1):
@@ -146,7 +155,8 @@ def _add(rows: _Rows, bounds: np.ndarray, horizon: int, episode: _Episode, sums:
         sums.rewards[step] += size * weights[-1] * own[DISCOUNT] * rows.rewards[row]
         own[RETURN] += own[DISCOUNT] * rows.rewards[row]
         own[DISCOUNT] *= rows.discounts[row]
-        own[FOLLOWING], episode.place[1] = rows.following[row], step + 1
+        own[FOLLOWING] = rows.following[row]
+        episode.place[1] = step + 1
 
 
 @njit(cache=True)
@@ -164,17 +174,23 @@ def _close(episode: _Episode, horizon: int, sums: _Sums) -> None:
 def _summed_up(sums: _Sums, starts: np.ndarray, start_values: np.ndarray, numbers: np.ndarray) -> Corrections:
     last_weights = sums.ended[..., -1].sum()
     sums = _Sums(*(part[: np.count_nonzero(sums.counts)] for part in sums))
-    weights, total, episodes = sums.weights + sums.ended.cumsum(axis=0), starts.sum(), int(sums.counts[0])
-    totals, errors = weights.sum(axis=1), sums.errors.sum(axis=1)
-    inverse, variances = _over(np.ones_like(totals), totals), sums.squares / sums.counts
+    weights = sums.weights + sums.ended.cumsum(axis=0)
+    total = starts.sum()
+    episodes = int(sums.counts[0])
+    totals = weights.sum(axis=1)
+    errors = sums.errors.sum(axis=1)
+    inverse = _over(np.ones_like(totals), totals)
+    variances = sums.squares / sums.counts
     products = sums.products + np.tril(sums.products, -1).transpose(0, 2, 1)
     covariance = np.einsum("t,tk,tl,tkl->kl", variances, inverse, inverse, products)
     # Where every weight has vanished the log says nothing of a step, which counts as one episode's noise.
     covariance += np.diag((variances * sums.counts / episodes) @ (totals == 0))
-    critic, amounts = start_values.sum() / total, (errors * inverse).sum(axis=0)
+    critic = start_values.sum() / total
+    amounts = (errors * inverse).sum(axis=0)
     without_group = _over(errors[:, None] - sums.errors, totals[:, None] - weights).sum(axis=0)
     critics = _over(start_values.sum() - start_values, total - starts)
-    values, used = np.vstack([critics, critics + without_group.T]), starts > 0
+    values = np.vstack([critics, critics + without_group.T])
+    used = starts > 0
     contributions = (values[:, used].mean(axis=1, keepdims=True) - values) * used * math.sqrt(1 - 1 / used.sum())
     unweighted = variances @ sums.sizes / total**2  # the variance if every trace were 1
     effective = episodes * np.minimum(_over(np.full(len(BOUNDS), unweighted), np.diag(covariance)), 1)

@@ -120,7 +120,8 @@ def about_the_ratios(
             "Both columns must hold the probability of the logged action, not of a policy's own favourite one.",
         )
     elif by_feature and count == statistics.steps:
-        visits, ratios = statistics.vectors[VISITS], statistics.vectors[RATIOS]
+        visits = statistics.vectors[VISITS]
+        ratios = statistics.vectors[RATIOS]
         short = visits - ratios > np.maximum(5 * deviation * np.sqrt(visits), 0.25 * visits)
         if short.any():
             yield warning(
@@ -144,7 +145,8 @@ def allowing_for_missing_ratio(estimate: Estimate, statistics: EpisodeStatistics
 
 
 def about_the_start(start: batches.Batch, sample: batches.Batch) -> Iterator[Finding]:
-    points, seen = batches.flatten(start), batches.flatten(sample)
+    points = batches.flatten(start)
+    seen = batches.flatten(sample)
     reach = 0.25 * np.ptp(seen, axis=0)
     outside = ((points < seen.min(axis=0) - reach) | (points > seen.max(axis=0) + reach)).any(axis=1)
     if outside.any():

@@ -15,11 +15,15 @@ LEAST_SHARE, FEWEST_GROUPS = 0.1, 10  # of the weight, and of the groups, on eac
 
 def with_drift_checked(estimate: Estimate, ledger: Ledger) -> Estimate:
     """In a steady world the weighted TD errors average 0 in every part of the log."""
-    shares, found = np.cumsum(ledger.weights) / (ledger.weights.sum() or 1), []
+    shares = np.cumsum(ledger.weights) / (ledger.weights.sum() or 1)
+    found = []
     for cut in range(1, PERIODS):
-        share, early, late = shares[cut - 1], ledger.errors[:cut].sum(axis=0), ledger.errors[cut:].sum(axis=0)
+        share = shares[cut - 1]
+        early = ledger.errors[:cut].sum(axis=0)
+        late = ledger.errors[cut:].sum(axis=0)
         if LEAST_SHARE < share < 1 - LEAST_SHARE and min(map(np.count_nonzero, (early, late))) >= FEWEST_GROUPS:
-            early, late = early / share, late / (1 - share)
+            early = early / share
+            late = late / (1 - share)
             noise = np.linalg.norm(centred(late, late != 0) - centred(early, early != 0))
             found.append((abs(late.sum() - early.sum()) / (noise + 1e-300), cut, early.sum(), late.sum()))
     if not found:

@@ -28,7 +28,8 @@ class History:
     def __init__(self, head: Transitions, table: bool) -> None:
         self.table, self.lowest_action = table, head.actions.min()
         self.levels = np.unique(head.actions) if is_discrete(head.actions) else None
-        self.mean_reward, rewards = head.rewards.mean(), np.unique(head.rewards)
+        self.mean_reward = head.rewards.mean()
+        rewards = np.unique(head.rewards)
         self.edges = (rewards[1:] + rewards[:-1]) / 2
         if len(rewards) > MOST_REWARDS:
             self.edges = np.quantile(head.rewards, [1 / 3, 2 / 3])
@@ -41,7 +42,8 @@ class History:
                 return np.column_stack([now, np.ones(len(data))])
             return batches.flatten(data.next_observations) - now
         if clue == BOTH:  # what a patient is like often shows only in how a treatment worked
-            actions, rewards = self.entries(data, ACTION), self.entries(data, REWARD)
+            actions = self.entries(data, ACTION)
+            rewards = self.entries(data, REWARD)
             if self.table:
                 return np.hstack([actions, rewards])
             if self.levels is not None:
@@ -80,7 +82,8 @@ def _now_and_next(
     ages = ages[:, None]
     if clue == STEP:
         return np.minimum(ages, MOST_STEPS), np.minimum(ages + 1, MOST_STEPS)
-    lag, entries = LAGS[clue], history.entries(data, clue)
+    lag = LAGS[clue]
+    entries = history.entries(data, clue)
     entries = np.vstack([carried.get(clue, np.zeros((lag, entries.shape[1]))), entries])
     carried[clue] = entries[-lag:]
     return entries[: len(data)] * (ages >= lag), entries[1 : len(data) + 1] * (ages + 1 >= lag)

@@ -79,7 +79,8 @@ def _clusters(head: Transitions, firsts: np.ndarray, spare: dict[str, np.ndarray
     spare = {name: ids[:MOST_EPISODES] for name, ids in spare.items() if _could_name_clusters(ids)}
     if not spare:
         return None
-    returns, firsts = np.add.reduceat(head.rewards, firsts)[:MOST_EPISODES, None], firsts[:MOST_EPISODES]
+    returns = np.add.reduceat(head.rewards, firsts)[:MOST_EPISODES, None]
+    firsts = firsts[:MOST_EPISODES]
     actions = regression.coded(head.actions[firsts], is_discrete(head.actions))
     left = regression.unexplained(returns, regression.thinned(batches.take(head.observations, firsts)), actions)
     contrast = actions[:, :1] - actions[:, :1].mean()

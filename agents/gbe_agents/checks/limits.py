@@ -61,8 +61,13 @@ def _extremes(rewards: np.ndarray, discounts: np.ndarray, terminated: np.ndarray
     low = low_onward = low_discount = LARGEST
     high = high_onward = high_discount = -LARGEST
     for t in range(len(rewards)):
-        reward, discount, edge = rewards[t], discounts[t], LARGEST if terminated[t] else -LARGEST
-        low, high = min(low, reward), max(high, reward)
-        low_onward, high_onward = min(low_onward, max(reward, edge)), max(high_onward, min(reward, -edge))
-        low_discount, high_discount = min(low_discount, max(discount, edge)), max(high_discount, min(discount, -edge))
+        reward = rewards[t]
+        discount = discounts[t]
+        edge = LARGEST if terminated[t] else -LARGEST
+        low = min(low, reward)
+        high = max(high, reward)
+        low_onward = min(low_onward, max(reward, edge))
+        high_onward = max(high_onward, min(reward, -edge))
+        low_discount = min(low_discount, max(discount, edge))
+        high_discount = max(high_discount, min(discount, -edge))
     return low, high, low_onward, high_onward, low_discount, high_discount

@@ -125,12 +125,14 @@ class LogChecks:
 
         And whether they lead to a state of their own, which a time limit does not. A filler, 0 or -1, is no state.
         """
-        longest, is_last = max(self.lengths), np.zeros(len(data), bool)
+        longest = max(self.lengths)
+        is_last = np.zeros(len(data), bool)
         if longest < LONG_EPISODE or len(last_rows) < FEWEST_CLOCKED or self.counts.get("no own ending"):
             return
         is_last[last_rows] = True
         rows = np.arange(min(last_rows[min(len(last_rows), MOST_CLOCKED) - 1] + 1, len(data)))
-        last, others = rows[is_last[rows]], rows[~data.terminated[rows]]
+        last = rows[is_last[rows]]
+        others = rows[~data.terminated[rows]]
         if not len(others):
             return
         seen, before, after = (

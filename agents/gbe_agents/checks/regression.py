@@ -25,7 +25,8 @@ class RegressionTest:
         now, after = (
             batches.flatten(batches.take(one, self.rows)) for one in (data.observations, data.next_observations)
         )
-        actions, ended = data.actions[self.rows], data.terminated[self.rows]
+        actions = data.actions[self.rows]
+        ended = data.terminated[self.rows]
         self.actions = coded(actions, is_discrete(actions))
         self.inputs = np.hstack([_scaled(now), self.actions])
         columns = np.arange(now.shape[1])[:: now.shape[1] // MOST_COORDINATES + 1]
@@ -34,7 +35,8 @@ class RegressionTest:
         self.names += [
             f"the change of {labels[c] if len(labels) == now.shape[1] else f'observation[{c}]'}" for c in columns
         ]
-        changes, unknown = (after - now)[:, columns], ended | are_broken_off(data)[self.rows]
+        changes = (after - now)[:, columns]
+        unknown = ended | are_broken_off(data)[self.rows]
         changes[unknown] = changes[~unknown].mean(axis=0) if not unknown.all() else 0
         self.outcomes = standardized(np.column_stack([data.rewards[self.rows], ended, changes]))
         self.least = np.append([LEAST_SHARE, LEAST_SHARE], np.full(len(columns), LEAST_SHARE_OF_MOTION))
@@ -60,7 +62,8 @@ class RegressionTest:
         outcomes, *blocks = np.split(
             left, np.cumsum([len(self.names), *(block.shape[1] for block in blocks)])[:-1], axis=1
         )
-        before, found = (outcomes**2).mean(axis=0), {}
+        before = (outcomes**2).mean(axis=0)
+        found = {}
         for name, block in zip(clues, blocks, strict=True):
             after = (residuals(block, outcomes) ** 2).mean(axis=0)
             found[name] = before - after * (1 + 2 * block.shape[1] / count)
@@ -82,7 +85,8 @@ class RegressionTest:
         from sklearn.ensemble import HistGradientBoostingRegressor
         from threadpoolctl import threadpool_limits
 
-        values, half = self.outcomes[:, outcome], held_out(len(self.rows), STRETCH, 2)
+        values = self.outcomes[:, outcome]
+        half = held_out(len(self.rows), STRETCH, 2)
         errors = np.zeros((2, len(values)))
         for own, inputs in zip(errors, (self.inputs, np.hstack([self.inputs, _scaled(clue[self.rows])])), strict=True):
             left = residuals(np.column_stack([np.ones(len(inputs)), inputs]), values)
@@ -92,7 +96,8 @@ class RegressionTest:
                 )
                 with threadpool_limits(1):
                     own[held] = (left[held] - trees.fit(inputs[~held], left[~held]).predict(inputs[held])) ** 2
-        gains, stretches = errors[0] - errors[1], np.arange(len(values)) // STRETCH
+        gains = errors[0] - errors[1]
+        stretches = np.arange(len(values)) // STRETCH
         noise = np.linalg.norm(centred(np.bincount(stretches, gains), np.bincount(stretches)))
         return float(gains.mean()) if gains.sum() > LEAST_DEVIATIONS * noise else 0.0
 

@@ -72,7 +72,8 @@ class EpisodeStatistics:
         """
         data, marks = steps.data, steps.boundaries
         ratios = np.zeros(len(steps)) if steps.ratios is None else steps.ratios
-        vectors, ended = np.zeros_like(self.vectors), data.terminated | data.truncated
+        vectors = np.zeros_like(self.vectors)
+        ended = data.terminated | data.truncated
         columns = _Columns(
             steps.following, ratios, steps.discounts, data.rewards, marks.starts, marks.cuts, ended, weights_of(data)
         )
@@ -125,9 +126,11 @@ def _add_sparse_rows(
 ) -> None:
     edges = table.indptr[offset:]
     for t in range(len(ratios)):
-        ratio, size = ratios[t] * detailed, sizes[t]
+        ratio = ratios[t] * detailed
+        size = sizes[t]
         for entry in range(edges[t], edges[t + 1]):
-            column, value = table.indices[entry], size * table.data[entry]
+            column = table.indices[entry]
+            value = size * table.data[entry]
             plain[column] += value
             weighted[column] += ratio * value
 
@@ -141,7 +144,10 @@ def _follow(
 ) -> OpenEpisode:
     following, ratios, discounts, rewards, starts, cuts, ended, sizes = columns
     weight, discount, plain, weighted, step = episode
-    at_starts, visits, by_ratio, slope = vectors[STARTS], vectors[VISITS], vectors[RATIOS], vectors[SLOPE]
+    at_starts = vectors[STARTS]
+    visits = vectors[VISITS]
+    by_ratio = vectors[RATIOS]
+    slope = vectors[SLOPE]
     _add_rows(table, offset, ratios, sizes, detailed, visits, by_ratio)
     for t in range(len(ratios)):
         if cuts[t]:

@@ -13,8 +13,11 @@ class Tally:
     """Takes consecutive chunks. Their ratios count too, where they have both policies' probabilities."""
 
     def __init__(self, horizon: int | None = None) -> None:
-        self.statistics, self.checks, self.horizon = EpisodeStatistics(np.zeros((4, 1))), LogChecks(), horizon
-        self._episode, self._progress = OpenEpisode(), EpisodeProgress()
+        self.statistics = EpisodeStatistics(np.zeros((4, 1)))
+        self.checks = LogChecks()
+        self.horizon = horizon
+        self._episode = OpenEpisode()
+        self._progress = EpisodeProgress()
         self._tail: Tail | None = None
 
     def add(self, chunk: Transitions, discounts: np.ndarray) -> "Tally":

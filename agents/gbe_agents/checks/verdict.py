@@ -34,7 +34,8 @@ def surprise(found: Corrections, estimate: Estimate) -> float | None:
     Under a right critic every bound agrees with it. With no critic, only the unbounded weights are free of bias. A
     corrected value inside the estimate's own interval is no surprise.
     """
-    usable, has_critic = found.effective_episodes >= FEWEST_TO_TEST, estimate.critic is not None
+    usable = found.effective_episodes >= FEWEST_TO_TEST
+    has_critic = estimate.critic is not None
     usable[:-1] &= has_critic
     if not usable.any():
         return None
@@ -75,7 +76,9 @@ def resting_on_weights(found: Corrections, estimate: Estimate) -> Estimate:
 
 def best_bound(found: Corrections) -> int:
     """That of least variance plus squared bias, where bias is the largest real gap to a higher bound."""
-    usable, variances, amounts = _answering(found), _variances(found), found.amounts
+    usable = _answering(found)
+    variances = _variances(found)
+    amounts = found.amounts
     squared_gaps = (amounts[:, None] - amounts) ** 2 - UNEXPLAINED**2 * variances[1:, 1:]
     squared_bias = np.triu(np.maximum(squared_gaps, 0))[:, usable].max(axis=1)
     return int(usable[np.argmin((variances[0, 1:] + squared_bias)[usable])])
@@ -84,7 +87,8 @@ def best_bound(found: Corrections) -> int:
 def corrected(found: Corrections, estimate: Estimate, place: int | None = None) -> Estimate:
     """Under the bound at some place, or the best. It allows for a bias that the noise at higher bounds could hide."""
     place = best_bound(found) if place is None else place
-    highest, weighted = max(int(_answering(found)[-1]), place), under_bound(found, place)
+    highest = max(int(_answering(found)[-1]), place)
+    weighted = under_bound(found, place)
     hidden = Z**2 * _variances(found)[1 + place, 1 + highest] + (found.amounts[place] - found.amounts[highest]) ** 2
     low, high = estimate.interval() if found.unfinished > MOST_UNFINISHED and estimate.has_interval else (0, 0)
     allowances = {

@@ -72,7 +72,8 @@ def compare(
 
 def _curve(agent: GBEAgent, data: Transitions) -> list[Report] | str:
     """Reports along the way, or why the rule failed."""
-    edges, reports = np.unique(np.linspace(0, len(data), POINTS + 1).astype(int)), []
+    edges = np.unique(np.linspace(0, len(data), POINTS + 1).astype(int))
+    reports = []
     try:
         for first, stop in pairwise(edges):
             agent.update(data[first:stop])

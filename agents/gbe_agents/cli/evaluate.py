@@ -62,7 +62,8 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Estimate a policy's value in an environment or from logs, and say how far to trust it."""
-    outputs, details = Outputs(as_json, plot, html, logdir), options.load_details(outcomes, by, quantiles)
+    outputs = Outputs(as_json, plot, html, logdir)
+    details = options.load_details(outcomes, by, quantiles)
     loading = options.model_settings(normalize, deterministic, target, behavior, features)
     with redirect_stdout(sys.stderr):  # whatever a user's module prints stays out of the result
         settings = {

@@ -34,7 +34,8 @@ def inspect(
     data, survey = Dataset(log), log.shards()[0].survey
     counts, doubts = _counted(data)
     first, verdicts = data.first, _checks(data)
-    checks, failures = [one.check for one in verdicts], [one.failure for one in verdicts if one.failure]
+    checks = [one.check for one in verdicts]
+    failures = [one.failure for one in verdicts if one.failure]
     words = first.source.action_labels
     found = {
         "columns": survey.taken,

@@ -52,7 +52,8 @@ def rank(
     as_json: options.Json = False,
 ) -> None:
     """Rank several policies from one log, with intervals on their values and on their differences."""
-    outputs, details = Outputs(as_json, plot, html, logdir), options.load_details(outcomes, by, quantiles)
+    outputs = Outputs(as_json, plot, html, logdir)
+    details = options.load_details(outcomes, by, quantiles)
     named = dict(map(_with_name, target))
     if len(named) < len(target):
         raise ValueError("Two of the --target options have the same name. Write NAME=... to tell them apart.")

@@ -73,7 +73,8 @@ class Dataset:
         """By a pass of their own."""
         steps = episodes = longest = 0
         for chunk, positions in with_positions(in_pieces(self, 2**16)):
-            steps, episodes = steps + len(chunk), int(positions.episodes[-1]) + 1
+            steps = steps + len(chunk)
+            episodes = int(positions.episodes[-1]) + 1
             longest = max(longest, int(positions.ages.max()) + 1)
         return Grouping(steps, episodes), longest
 
@@ -110,7 +111,9 @@ class Dataset:
         """Up to so many rows from throughout the data; from a stream, its first ones. They are no trajectory."""
         if not self.repeatable:
             return self.head(rows)
-        rng, kept, keys = np.random.default_rng(0), self.first[:0], np.zeros(0)
+        rng = np.random.default_rng(0)
+        kept = self.first[:0]
+        keys = np.zeros(0)
         for chunk in self:
             drawn = rng.random(len(chunk))
             keys = np.append(keys, drawn)
@@ -129,7 +132,10 @@ class Dataset:
 
     def replace(self, rows: Transitions) -> None:
         """Give other rows from now on, such as these with something filled in."""
-        self._chunks, self._ahead, self.first, self.remarks = [rows], [], rows, list(rows.source.remarks)
+        self._chunks = [rows]
+        self._ahead = []
+        self.first = rows
+        self.remarks = list(rows.source.remarks)
 
     @property
     def has_missing_rewards(self) -> bool:
@@ -140,14 +146,18 @@ class Dataset:
         """From now on, give each chunk as `conversion` returns it."""
         earlier, self.sharding = self._conversion, None
         self._conversion = conversion if earlier is None else lambda chunk: conversion(earlier(chunk))
-        self._ahead, self.first = [conversion(chunk) for chunk in self._ahead], conversion(self.first)
+        self._ahead = [conversion(chunk) for chunk in self._ahead]
+        self.first = conversion(self.first)
 
     def restart(self) -> None:
         """Forget a pass that has begun, so that shards can make one, and give the remarks."""
-        self._ahead, self.remarks, self._chunks_seen = [], [], sys.maxsize
+        self._ahead = []
+        self.remarks = []
+        self._chunks_seen = sys.maxsize
 
     def _checked(self) -> Iterator[Transitions]:
-        held, room = list[Transitions](), MOST_HELD if self._may_hold and not isinstance(self._chunks, list) else 0
+        held = list[Transitions]()
+        room = MOST_HELD if self._may_hold and not isinstance(self._chunks, list) else 0
         for number, chunk in enumerate(self._chunks):
             if not isinstance(chunk, Transitions):
                 raise TypeError(f"Expected {FORMS}; got {type(chunk).__name__}.")

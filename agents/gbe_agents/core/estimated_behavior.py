@@ -33,13 +33,16 @@ class EstimatedBehavior(Policy):
 
         super().__init__(None, "the estimated behavior")
         rows, self.inputs = inputs(observations), inputs
-        self.centre, self.scale = rows.mean(axis=0), np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
+        self.centre = rows.mean(axis=0)
+        self.scale = np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
         self.logged, labels, counts = np.unique(actions, return_inverse=True, return_counts=True)
-        self.shares, self.floor = counts / len(actions), FLOORS[0]
+        self.shares = counts / len(actions)
+        self.floor = FLOORS[0]
         self.classifier: Any = None
         if len(self.logged) == 1 or len(rows) < FEWEST_TO_HOLD_OUT:
             return
-        rng, points = np.random.default_rng(seed), self._standardized(rows)
+        rng = np.random.default_rng(seed)
+        points = self._standardized(rows)
         held, training = np.split(rng.permutation(len(rows)), [len(rows) // 10])
         classifier = MLPClassifier((64, 64), batch_size=BATCH, learning_rate_init=5e-3, random_state=seed % 2**32)
         best, mean, stalled = -np.log(self.shares[labels[held]]).mean(), None, 0

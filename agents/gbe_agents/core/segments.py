@@ -30,7 +30,8 @@ def kept(data: Transitions, role: str, name: str) -> np.ndarray:
 
 def segments_of(cells: np.ndarray) -> Segments:
     """From the text of each episode's first cell. Labels are words, numbers or booleans, as the log has them."""
-    known, codes = cells != "", np.zeros(len(cells), np.int64)
+    known = cells != ""
+    codes = np.zeros(len(cells), np.int64)
     values = _typed(cells[known])
     distinct, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     labels: list[Hashable] = distinct.astype(str).tolist() if values.dtype.kind == "M" else distinct.tolist()

@@ -35,7 +35,8 @@ class Breakdown:
 
     def __init__(self, fit: Fit, question: Question) -> None:
         self.fit, self.question = fit, question
-        self.firsts, self.groups = np.flatnonzero(fit.starts), fit.grouping.groups(fit.data, fit.positions)
+        self.firsts = np.flatnonzero(fit.starts)
+        self.groups = fit.grouping.groups(fit.data, fit.positions)
 
     def sensitivity(self, name: str, lift: float) -> Sensitivity:
         return sensitivity_of(lift, self.fit, self._reading(name), self._reading(None), self._benchmarks)
@@ -103,9 +104,11 @@ class Breakdown:
 
     def _fitted_outcomes(self, name: str, estimate: Estimate) -> dict[str, Estimate]:
         """Each is taken to be as far in doubt as the value is, for its spread among the episodes."""
-        found, doubt = {}, self._doubt(estimate)
+        found = {}
+        doubt = self._doubt(estimate)
         for place, reading in enumerate(self._read_outcomes(name) if self._outcomes else []):
-            outcome, shortfall = self.question.outcomes[place], self._shortfalls[place]
+            outcome = self.question.outcomes[place]
+            shortfall = self._shortfalls[place]
             scale = self._spread(self._outcomes[outcome]) / (self._spread(self.fit.data) or math.inf)
             one = replace(reading.estimate + shortfall, possible=self.behavior.outcomes[outcome].possible)
             found[outcome] = one.allowing(
@@ -146,13 +149,17 @@ class Breakdown:
         """Doubly robust in each segment, so that the features need not know of it. Their mean is the value."""
         if not self._segments:
             return {}
-        fit, reading, usual = self.fit, self._reading(name), self._reading(None)
+        fit = self.fit
+        reading = self._reading(name)
+        usual = self._reading(None)
         starts, terms = fit.starts / fit.starts.sum(), reading.terms
         if ratios is not None:
             terms = ratios * usual.terms / np.where(usual.weights != 0, usual.weights, np.inf)
-        gains, found = starts * (reading.at_rows - usual.at_rows) + terms - usual.terms, {}
+        gains = starts * (reading.at_rows - usual.at_rows) + terms - usual.terms
+        found = {}
         for label, rows in self._segments.items():
-            share, groups = starts[rows].sum(), self.groups[rows]
+            share = starts[rows].sum()
+            groups = self.groups[rows]
             noise = centred(by_group(groups, gains[rows]), by_group(groups, starts[rows])) / share
             gain = Estimate(value=gains[rows].sum() / share, contributions={GROUPS: noise})
             found[label] = self.behavior.segments[label] + gain
@@ -204,10 +211,8 @@ class Breakdown:
         if not self.question.quantiles:
             return {}, {}
         chain = Chain(self.fit, reading.values, self.fit.starts, ratios)
-        doubt, found = (
-            math.hypot(chain.mean - estimate.value, self._doubt(estimate) * (ratios is None)),
-            chain.risk(self.question.quantiles),
-        )
+        doubt = math.hypot(chain.mean - estimate.value, self._doubt(estimate) * (ratios is None))
+        found = chain.risk(self.question.quantiles)
         for share in self.question.quantiles:
             for own, missed in zip(found, self._missed(share), strict=True):
                 moved = replace(own[share], value=own[share].value + missed)

@@ -72,11 +72,13 @@ class Chain:
         mean: np.ndarray = np.zeros(1)
         square, low, high = mean, 0.0, 0.0
         for weights, cells, nexts, rewards in reversed(self.steps):
-            count, used = cells.max() + 2, np.flatnonzero(weights)
+            count = cells.max() + 2
+            used = np.flatnonzero(weights)
             squares = rewards**2 + 2 * rewards * mean[nexts] + square[nexts]
             mean, square = (np.bincount(cells, weights * one, count) for one in (rewards + mean[nexts], squares))
             goes_on = nexts[used] >= 0
-            low, high = (rewards[used] + goes_on * low).min(), (rewards[used] + goes_on * high).max()
+            low = (rewards[used] + goes_on * low).min()
+            high = (rewards[used] + goes_on * high).max()
         centre = float(self.first @ mean[:-1])
         reach = DEVIATIONS * math.sqrt(abs(self.first @ square[:-1] - centre**2))
         return centre, min(max(low, centre - reach), centre), max(min(high, centre + reach), centre)
@@ -84,7 +86,8 @@ class Chain:
     def _transforms(self, step: Step, nexts: int) -> np.ndarray:
         """Of the reward, from each cell to each next. A reward is split between two points, which keeps its mean."""
         whole, part = np.divmod(np.clip(step.rewards / self.unit, self.lowest - POINTS, self.lowest + POINTS - 2), 1)
-        pairs, size = step.cells * nexts + step.nexts % nexts, (step.cells.max() + 1) * nexts * POINTS
+        pairs = step.cells * nexts + step.nexts % nexts
+        size = (step.cells.max() + 1) * nexts * POINTS
         table = sum(
             np.bincount(pairs * POINTS + (whole.astype(np.int64) + up) % POINTS, step.weights * share, size)
             for up, share in enumerate([1 - part, part])
@@ -99,10 +102,8 @@ class Chain:
         terms = self.starts * (means - (means @ self.first)[:, None])[:, self.steps[0].cells]
         behind = np.outer(self.first, np.ones(POINTS // 2 + 1)).astype(np.complex64)  # the return so far, in each cell
         for step, after in zip(self.steps, self.ahead[1:], strict=True):
-            around, points = (
-                (behind[:, None] * after).conj(),
-                np.rint(step.rewards / self.unit).astype(np.int64) % POINTS,
-            )
+            around = (behind[:, None] * after).conj()
+            points = np.rint(step.rewards / self.unit).astype(np.int64) % POINTS
             for own, spectrum in zip(terms, spectra, strict=True):
                 moved = fft.irfft(around * spectrum, POINTS)[step.cells, step.nexts, points]
                 own += step.weights * (moved - np.bincount(step.cells, step.weights * moved)[step.cells])
@@ -112,8 +113,11 @@ class Chain:
 
 def _steps(fit: Fit, values: ActionValues, starts: np.ndarray, ratios: np.ndarray | None) -> Iterator[Step]:
     """The weights of each cell's rows sum to 1."""
-    equations, count, (rewards, known) = fit.equations, len(fit.data), known_part(fit.data)
-    discount, paid = float(fit.discounts.max()), values.policy.times(equations.regress(values.outcomes[:, :1]))[:, 0]
+    equations = fit.equations
+    count = len(fit.data)
+    rewards, known = known_part(fit.data)
+    discount = float(fit.discounts.max())
+    paid = values.policy.times(equations.regress(values.outcomes[:, :1]))[:, 0]
     features, earlier = values.policy.sums(np.pad(starts, (0, values.policy.rows - count))[:, None]), None
     for number, (left, weights) in enumerate(values.visits(features, MOST_STEPS, NEGLIGIBLE)):
         weights = (weights if ratios is None else ratios) * known
@@ -122,7 +126,8 @@ def _steps(fit: Fit, values: ActionValues, starts: np.ndarray, ratios: np.ndarra
         if earlier is not None:
             yield earlier._replace(nexts=np.where(equations.went_on, cells[equations.following], -1))
         own = cells[:count]
-        plain, positive = np.bincount(own, weights), np.bincount(own, np.maximum(weights, 0))
+        plain = np.bincount(own, weights)
+        positive = np.bincount(own, np.maximum(weights, 0))
         weights = np.where((plain > positive / 3)[own], weights, np.maximum(weights, 0))  # where signs nearly cancel
         earlier = Step(weights / np.bincount(own, weights)[own], own, np.full(count, -1), discount**number * rewards)
     assert earlier is not None
@@ -132,10 +137,12 @@ def _steps(fit: Fit, values: ActionValues, starts: np.ndarray, ratios: np.ndarra
 
 def _cells(worth: np.ndarray, paid: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each state, by k-means. The first states are the rows', and every cell has a row of positive weight."""
-    masses, points = np.maximum(weights, 0), np.column_stack([worth, paid]).astype(np.float64)
+    masses = np.maximum(weights, 0)
+    points = np.column_stack([worth, paid]).astype(np.float64)
     sample = points[np.searchsorted(np.cumsum(masses), (np.arange(SAMPLE) + 0.5) / SAMPLE * masses.sum())]
     scale = np.where(sample.std(axis=0) > 1e-6 * np.abs(sample).max(axis=0), sample.std(axis=0), np.inf)
-    sample, count = sample / scale, int(np.clip(effective_rows(masses) / ROWS_PER_CELL, 1, MOST_CELLS))
+    sample = sample / scale
+    count = int(np.clip(effective_rows(masses) / ROWS_PER_CELL, 1, MOST_CELLS))
     ordered = sample[np.argsort(sample.sum(axis=1))]
     centres = np.unique(ordered[((np.arange(count) + 0.5) / count * SAMPLE).astype(int)], axis=0)
     for _ in range(ROUNDS):

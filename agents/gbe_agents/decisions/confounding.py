@@ -39,10 +39,12 @@ def benchmarks_of(fit: Fit, behavior: Reading) -> dict[str, float]:
     names = column_names(source) or [f"observation {place}" for place in range(width - len(gaps))]
     theta = np.mean([stage.theta[:, :1] for stage in behavior.values.stages], axis=0)
     losses = _Learned(fit, theta) if isinstance(fit.features, LearnedFeatures) else _Counted(fit, theta)
-    noise, found = _noise(behavior), {}
+    noise = _noise(behavior)
+    found = {}
     for place, name in enumerate(names):
         places = {place, len(names) + gaps.index(place)} if place in gaps else {place}
-        (of_outcome, features), of_action = losses.of_outcome(places), losses.of_action(places)
+        of_outcome, features = losses.of_outcome(places)
+        of_action = losses.of_action(places)
         on_outcome = max(of_outcome - features * noise, 0) / (fit.equations.weights.sum() * noise + of_outcome or 1)
         found[name] = strength_for(math.sqrt(on_outcome * max(of_action, 0)), 1.0)
     return dict(sorted(found.items(), key=lambda item: -item[1]))
@@ -64,10 +66,12 @@ class _Learned:
         assert isinstance(fit.features, LearnedFeatures)
         self.design, self.theta, self.root = fit.features.design, theta, fit.equations.root
         rows = fit.sample.rows[:: len(fit.sample.rows) // ACTION_ROWS + 1]
-        basis, actions = fit.states[rows].astype(np.float64), _coded_actions(fit, rows)
+        basis = fit.states[rows].astype(np.float64)
+        actions = _coded_actions(fit, rows)
         gram = basis.T @ basis
         self.inverse = np.linalg.inv(gram + np.diag(1e-4 * np.diag(gram) + 1e-9))
-        self.slopes, self.rows = self.inverse @ basis.T @ actions, len(rows)
+        self.slopes = self.inverse @ basis.T @ actions
+        self.rows = len(rows)
         self.left = max(float(np.sum((actions - basis @ self.slopes) ** 2)), 1e-9 * len(rows))
 
     def of_outcome(self, places: set[int]) -> tuple[float, int]:

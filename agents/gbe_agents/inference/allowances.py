@@ -101,7 +101,8 @@ class Allowance:
         """Shared parts of unlike lengths come from unlike fits, and do not pair."""
         paired = len(self.shared) == len(other.shared)
         shared = self.shared + other.shared if paired else np.append(self.shared, other.shared)
-        own, lean = math.hypot(self.own, other.own), self.lean + other.lean
+        own = math.hypot(self.own, other.own)
+        lean = self.lean + other.lean
         return Allowance(shared, own, lean, self.below + other.below, self.above + other.above)
 
 
@@ -111,7 +112,8 @@ Allowances = Mapping[Reason, Allowance]
 def for_unseen(chance: float, value: float, believable: tuple[float, float]) -> Allowances:
     """With this `chance` the target goes where the log does not, and might earn anything `believable` there."""
     low, high = believable
-    below, above = chance * max(value - low, 0), chance * max(high - value, 0)
+    below = chance * max(value - low, 0)
+    above = chance * max(high - value, 0)
     return {Reason.UNSEEN: Allowance(below=below, above=above)} if chance > 0 else {}
 
 

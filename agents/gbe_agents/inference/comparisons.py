@@ -33,7 +33,8 @@ def differ(estimates: Mapping[Hashable, Estimate], level: float) -> bool:
 
 def contenders(estimates: Mapping[str, Estimate], level: float) -> list[str]:
     """Those that no other clearly beats, after Hsu's comparisons with the best."""
-    errors, found = _errors(list(estimates.values())), []
+    errors = _errors(list(estimates.values()))
+    found = []
     for place, (name, one) in enumerate(estimates.items()):
         each = _level_of(errors - errors[:, [place]], level)
         rivals = (other for other in estimates.values() if other.is_covered and other.value > one.value)
@@ -44,7 +45,8 @@ def contenders(estimates: Mapping[str, Estimate], level: float) -> list[str]:
 
 def _errors(estimates: Sequence[Estimate]) -> np.ndarray:
     """Draws of all their errors, shape (draws, estimates). Parts that pair get the same random multipliers."""
-    rng, errors = np.random.default_rng(0), np.zeros((DRAWS, len(estimates)))
+    rng = np.random.default_rng(0)
+    errors = np.zeros((DRAWS, len(estimates)))
     multipliers: dict[tuple[str, int], np.ndarray] = {}
     for place, estimate in enumerate(estimates):
         shared = {str(reason): one.shared / Z for reason, one in estimate.allowances.items()}

@@ -28,11 +28,14 @@ class Distribution(NamedTuple):
         points = np.array([self.quantile(share) for share in shares])
         gaps = points - self.returns[:, None]
         below, short = np.split(noise(np.hstack([1.0 * (gaps >= 0), np.maximum(gaps, 0)])).T, 2)
-        quantiles, worst, ends = {}, {}, (float(self.returns[0]), float(self.returns[-1]))
+        quantiles = {}
+        worst = {}
+        ends = (float(self.returns[0]), float(self.returns[-1]))
         for place, (share, point) in enumerate(zip(shares, points.tolist(), strict=True)):
             # Woodruff's (1952) interval: the quantiles at the ends of the interval on the share. It needs no density.
             reach = Z * float(np.linalg.norm(below[place]))
-            low, high = self.quantile(share - reach), self.quantile(share + reach)
+            low = self.quantile(share - reach)
+            high = self.quantile(share + reach)
             quantiles[share] = Estimate(
                 value=point,
                 contributions={GROUPS: -below[place] * (high - low) / (2 * reach or 1)},
@@ -45,7 +48,8 @@ class Distribution(NamedTuple):
 
 def risk_of_sample(returns: np.ndarray, weights: np.ndarray, groups: np.ndarray, shares: Sequence[float]) -> Risk:
     order = np.argsort(returns, kind="stable")
-    chances, groups = weights[order] / weights.sum(), groups[order]
+    chances = weights[order] / weights.sum()
+    groups = groups[order]
 
     def noise(functions: np.ndarray) -> np.ndarray:
         sizes = by_group(groups, chances)

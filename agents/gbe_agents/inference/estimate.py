@@ -101,7 +101,8 @@ class Estimate:
             return -math.inf, math.inf
         below, above = intervals.reach(self.contributions, self.allowances, level)
         rounding, (least, most) = ROUNDING * max(abs(self.value), self.size), self.possible
-        low, high = self.value - max(below, 0) - rounding, self.value + max(above, 0) + rounding
+        low = self.value - max(below, 0) - rounding
+        high = self.value + max(above, 0) + rounding
         return float(np.clip(low, least, most)), float(np.clip(high, least, most))
 
     @property
@@ -127,7 +128,8 @@ class Estimate:
 
     def judged(self, *verdicts: Verdict) -> "Estimate":
         """With each check, and the warning of each that failed."""
-        checks, failures = [one.check for one in verdicts], [one.failure for one in verdicts if one.failure]
+        checks = [one.check for one in verdicts]
+        failures = [one.failure for one in verdicts if one.failure]
         return replace(self, checks=self.checks + checks).finding(*failures)
 
     def allowing(self, more: Mapping[Reason, Allowance]) -> "Estimate":

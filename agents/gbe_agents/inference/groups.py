@@ -40,15 +40,23 @@ class Positions(NamedTuple):
 
 
 def with_positions(chunks: Iterable[Transitions]) -> Iterator[tuple[Transitions, Positions]]:
-    tail, last_age, last_step, last_episode, first = None, -1, -1, -1, 0
+    tail = None
+    last_age = -1
+    last_step = -1
+    last_episode = -1
+    first = 0
     for chunk in chunks:
-        marks, rows = boundaries(chunk, tail), np.arange(len(chunk))
+        marks = boundaries(chunk, tail)
+        rows = np.arange(len(chunk))
         cut_at = latest(marks.cuts)
         goes_on = ~marks.cuts[cut_at]  # from the chunk before
         ages = rows - cut_at + goes_on * (last_age + 1)
         steps = np.where(marks.starts[cut_at] | (goes_on & (last_step >= 0)), ages, -1)
         episodes = last_episode + np.cumsum(marks.starts)
-        tail, last_age, last_step, last_episode = marks.tail, ages[-1], steps[-1], episodes[-1]
+        tail = marks.tail
+        last_age = ages[-1]
+        last_step = steps[-1]
+        last_episode = episodes[-1]
         yield chunk, Positions(ages, steps, episodes, first + rows)
         first += len(chunk)
 
@@ -126,7 +134,8 @@ def given_conditions(
     """
     varying = conditions[:, conditions.std(axis=0) > 0]
     standard = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-    terms, sizes = np.hstack([standard, standard**2]), by_group(groups, shares)
+    terms = np.hstack([standard, standard**2])
+    sizes = by_group(groups, shares)
     sums = np.array([centred(by_group(groups, shares * term), sizes) for term in terms.T]).reshape(-1, COUNT).T
     directions, strengths, _ = np.linalg.svd(sums, full_matrices=False)
     leading = directions[:, strengths > 1e-9][:, : np.count_nonzero(sizes) // GROUPS_FOR_A_TERM]

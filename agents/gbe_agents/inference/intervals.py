@@ -21,13 +21,15 @@ def reach(contributions: Mapping[str, np.ndarray], allowances: Allowances, level
     """How far an interval reaches below the value, and above it."""
     from scipy.special import ndtri, stdtrit
 
-    tail, parts = (1 + level) / 2, {way: part[part != 0] for way, part in contributions.items() if part.any()}
+    tail = (1 + level) / 2
+    parts = {way: part[part != 0] for way, part in contributions.items() if part.any()}
     noise = math.sqrt(sum(float(part @ part) for part in parts.values()))
     sides = [0.0, 0.0]
     if noise > 0:
         parts = {way: part / noise for way, part in parts.items()}
         freedom = 1 / sum(float(part @ part) ** 2 / _freedom(part, way == GROUPS) for way, part in parts.items())
-        quantile, skew = float(stdtrit(freedom, tail)), float(np.sum(parts.get(GROUPS, 0.0) ** 3))
+        quantile = float(stdtrit(freedom, tail))
+        skew = float(np.sum(parts.get(GROUPS, 0.0) ** 3))
         sides = [noise * max(quantile, _skewed(float(ndtri(tail)), side * skew)) for side in (-1, 1)]
     margins = {reason: one.margin * float(ndtri(tail)) / Z for reason, one in allowances.items()}
     bias = sum(margins.pop(reason, 0.0) for reason in ADDED_IN_FULL)
@@ -39,7 +41,8 @@ def reach(contributions: Mapping[str, np.ndarray], allowances: Allowances, level
 
 def _freedom(part: np.ndarray, are_many: bool) -> float:
     """Satterthwaite's degrees of freedom. A variance that a few groups decide is known no better than from a few."""
-    count, squares = len(part), part**2
+    count = len(part)
+    squares = part**2
     scatter = float(np.sum((squares - squares.mean()) ** 2))
     by_scatter = 2 * float(squares.sum()) ** 2 / scatter if are_many and scatter > 0 else math.inf
     return max(min(count - 1, max(by_scatter, FEWEST_FREEDOMS)), 1)

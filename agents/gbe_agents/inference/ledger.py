@@ -16,7 +16,9 @@ class Ledger:
     """
 
     def __init__(self, grouping: Grouping) -> None:
-        self.grouping, self.errors, self.weights = grouping, np.zeros((PERIODS, COUNT)), np.zeros(PERIODS)
+        self.grouping = grouping
+        self.errors = np.zeros((PERIODS, COUNT))
+        self.weights = np.zeros(PERIODS)
         self.starts, self.start_values, self.rows = np.zeros((3, COUNT))
 
     def add(
@@ -29,7 +31,8 @@ class Ledger:
         values: np.ndarray,
     ) -> "Ledger":
         """`starts` is each row's weight among the states that the value is a mean over, and `values` theirs."""
-        groups, periods = self.grouping.groups(data, positions), self.grouping.periods(positions)
+        groups = self.grouping.groups(data, positions)
+        periods = self.grouping.periods(positions)
         self.errors += np.bincount(periods * COUNT + groups, errors, PERIODS * COUNT).reshape(PERIODS, COUNT)
         self.weights += np.bincount(periods, weights, PERIODS)
         self.rows += np.bincount(groups, minlength=COUNT)

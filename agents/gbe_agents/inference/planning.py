@@ -31,7 +31,8 @@ def episodes_for(size: float, lift: Estimate, episodes: int, level: float) -> fl
 
     lasting = {reason: one for reason, one in lift.allowances.items() if reason not in SHRINK_WITH_DATA}
     passing = [one.margin / Z for reason, one in lift.allowances.items() if reason in SHRINK_WITH_DATA]
-    noise, sign = math.hypot(lift.standard_error, *passing), 0 if size > 0 else 1
+    noise = math.hypot(lift.standard_error, *passing)
+    sign = 0 if size > 0 else 1
 
     def room(log_growth: float) -> float:
         shrink = math.exp(-log_growth / 2)
@@ -42,7 +43,8 @@ def episodes_for(size: float, lift: Estimate, episodes: int, level: float) -> fl
 
     if size == 0:
         return NO_LIFT
-    least, most = math.log(FEWEST_EPISODES / max(episodes, 1)), math.log(MOST_GROWTH)
+    least = math.log(FEWEST_EPISODES / max(episodes, 1))
+    most = math.log(MOST_GROWTH)
     if not (lift.has_interval and room(most) > 0):
         largest = max(lasting, key=lambda reason: lasting[reason].size, default=None)
         return NO_LIFT if largest is None else NO_OVERLAP if largest in (Reason.UNSEEN, Reason.OUTSIDE) else BIASED

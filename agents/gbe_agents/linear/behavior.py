@@ -76,15 +76,18 @@ def _value(data: Dataset, question: Question, has_features: bool) -> Estimate | 
 def _mean_reward(data: Dataset) -> Estimate:
     sums, sizes = np.zeros((2, COUNT))
     for chunk, positions in with_positions(data):
-        groups, weights = data.grouping.groups(chunk, positions), weights_of(chunk)
-        sums, sizes = sums + by_group(groups, weights * chunk.rewards), sizes + by_group(groups, weights)
+        groups = data.grouping.groups(chunk, positions)
+        weights = weights_of(chunk)
+        sums = sums + by_group(groups, weights * chunk.rewards)
+        sizes = sizes + by_group(groups, weights)
     return Estimate(value=sums.sum() / sizes.sum(), contributions={GROUPS: centred(sums, sizes) / sizes.sum()})
 
 
 def _summed(data: Dataset, question: Question, over_episodes: bool) -> _Returns:
     found, carried, last = _Returns(), 0.0, None
     for chunk, positions in with_positions(in_pieces(data, ROWS_AT_ONCE)):
-        discounts, weights = discounts_of(chunk, question), weights_of(chunk)
+        discounts = discounts_of(chunk, question)
+        weights = weights_of(chunk)
         found.limits |= Limits.of(chunk, discounts)
         discounts = discounts * ~chunk.terminated
         found.totals += weights.sum(), weights @ chunk.rewards, weights @ discounts
@@ -98,10 +101,8 @@ def _summed(data: Dataset, question: Question, over_episodes: bool) -> _Returns:
         if last is not None and positions.ages[0] == 0:
             found.cut(*last)
         left = shares * discounts
-        rows, final = (
-            np.flatnonzero((positions.ages[1:] == 0) & (left[:-1] > 0)),
-            np.flatnonzero(left[-1:]) + len(left) - 1,
-        )
+        rows = np.flatnonzero((positions.ages[1:] == 0) & (left[:-1] > 0))
+        final = np.flatnonzero(left[-1:]) + len(left) - 1
         chunk = with_columns(chunk, weights=shares)
         found.cut(with_columns(select(chunk, rows), discounts=discounts[rows]), positions.steps[rows], groups[rows])
         last = with_columns(select(chunk, final), discounts=discounts[final]), positions.steps[final], groups[final]
@@ -146,9 +147,12 @@ def _by_the_mean(returns: _Returns, question: Question) -> Estimate:
 def _by_features(returns: _Returns, data: Dataset, question: Question) -> Estimate:
     from gbe_agents.linear.learned.fit import fit_of
 
-    fit, (cuts, shares, lefts, groups) = fit_of(data, question), _joined(returns, question.horizon)
-    values, features = fit.values(fit.behavior, fit.data.rewards[:, None]), fit.of_rows(cuts)
-    amounts, starts = np.zeros(len(cuts)), {}
+    fit = fit_of(data, question)
+    cuts, shares, lefts, groups = _joined(returns, question.horizon)
+    values = fit.values(fit.behavior, fit.data.rewards[:, None])
+    features = fit.of_rows(cuts)
+    amounts = np.zeros(len(cuts))
+    starts = {}
     for left in np.unique(lefts).tolist():
         rows = np.flatnonzero(lefts == left)
         amounts[rows] = shares[rows] * features.take(rows).times(values.onward(left or None))[:, 0]
@@ -166,10 +170,8 @@ def _from_features(data: Dataset, question: Question) -> Estimate:
     starts = question.start
     if isinstance(starts, str):
         starts = batches.take(fit.data.observations, np.flatnonzero(fit.positions.steps == 0))
-    features, values = (
-        fit.at(batches.conform(starts, fit.data.observations), None),
-        fit.values(fit.behavior, fit.data.rewards[:, None]),
-    )
+    features = fit.at(batches.conform(starts, fit.data.observations), None)
+    values = fit.values(fit.behavior, fit.data.rewards[:, None])
     mean = features.sums(np.full((features.rows, 1), 1 / max(features.rows, 1)))
     noise = fit.by_group(values.sway({None: mean}).terms[:, 0], data.grouping)
     value = float(mean[:, 0] @ values.stage().theta[:, 0])

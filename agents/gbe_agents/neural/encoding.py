@@ -55,7 +55,8 @@ class Encoding:
     def encode(self, rows: np.ndarray) -> np.ndarray:
         out = np.zeros((len(rows), self.width), np.float32)
         for first in range(0, len(rows), SAMPLE):
-            part, into = rows[first : first + SAMPLE], out[first : first + SAMPLE]
+            part = rows[first : first + SAMPLE]
+            into = out[first : first + SAMPLE]
             into[:, : len(self.smooth)] = (part[:, self.smooth] - self.centre) / self.scale
             offset = len(self.smooth)
             for column, levels in self.levels.items():
@@ -65,7 +66,8 @@ class Encoding:
         return out
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
-        rows, offset = np.empty((len(codes), len(self.smooth) + len(self.levels))), len(self.smooth)
+        rows = np.empty((len(codes), len(self.smooth) + len(self.levels)))
+        offset = len(self.smooth)
         rows[:, self.smooth] = codes[:, :offset] * self.scale + self.centre
         for column, levels in self.levels.items():
             rows[:, column] = levels[codes[:, offset : offset + len(levels)].argmax(axis=1)]

@@ -65,14 +65,18 @@ class EncodedLog:
             checks.fits_in_memory(32.0 * numbers, "A network's copy of this log", "Pass fewer rows or columns.")
         self.data, self.boundaries = data, boundaries(data, None)
         self.age = np.arange(len(data)) - latest(self.boundaries.cuts)
-        now, after = _inputs(data.observations, features), _inputs(data.next_observations, features)
-        actions, discrete = as_rows(data.actions), data.actions.dtype.kind != "f"
-        states_coding, actions_coding = Encoding.fit(now, after), Encoding.fit(actions, labels=discrete)
+        now = _inputs(data.observations, features)
+        after = _inputs(data.next_observations, features)
+        actions = as_rows(data.actions)
+        discrete = data.actions.dtype.kind != "f"
+        states_coding = Encoding.fit(now, after)
+        actions_coding = Encoding.fit(actions, labels=discrete)
         if earlier and earlier.states.serves(states_coding) and earlier.actions.serves(actions_coding):
             states_coding, actions_coding = earlier.states, earlier.actions
         like = batches.take(data.observations, np.arange(0))
         self.encodings = Encodings(states_coding, actions_coding, like, None if discrete else _box(actions), features)
-        self.states, self.following = states_coding.encode(now), states_coding.encode(after)
+        self.states = states_coding.encode(now)
+        self.following = states_coding.encode(after)
         self.actions = actions_coding.encode(actions)
         self.held_out, self.training = self._split(now)
 
@@ -115,7 +119,8 @@ class EncodedLog:
 
 def _box(actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Environments clip continuous actions to their Box, whose edges show as many equal logged actions."""
-    low, high = actions.min(axis=0), actions.max(axis=0)
+    low = actions.min(axis=0)
+    high = actions.max(axis=0)
     edges = [((actions == edge).mean(axis=0) > 2 / len(actions)) & (low < high) for edge in (low, high)]
     return np.where(edges[0], low, -np.inf), np.where(edges[1], high, np.inf)
 
@@ -123,7 +128,8 @@ def _box(actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _inputs(observations: batches.Batch, features: FeatureMap | None) -> np.ndarray:
     if features is None:
         return as_rows(observations)
-    parts, count = [], batches.length(observations)
+    parts = []
+    count = batches.length(observations)
     for first in range(0, count, 2048):
         part = batches.take(observations, slice(first, first + 2048))
         table = rows.feature_table(features, part, Source(first_row=first).where)

@@ -33,7 +33,8 @@ class Soap:
 class _RotatedLayer:
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights
-        self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
+        self.mean = torch.zeros_like(weights)
+        self.square = torch.zeros_like(weights)
         members, *sides = weights.shape
         self.covariances = {
             axis: weights.new_zeros(members, side, side) for axis, side in enumerate(sides) if side <= WIDEST_ROTATED
@@ -79,9 +80,11 @@ class _RotatedLayer:
             self.bases[axis] = torch.linalg.qr(image.gather(2, order.expand_as(image)))[0].contiguous()
             turn = old.mT @ self.bases[axis]
             if axis:
-                self.mean, self.square = self.mean @ turn, self.square @ turn.square()
+                self.mean = self.mean @ turn
+                self.square = self.square @ turn.square()
             else:
-                self.mean, self.square = turn.mT @ self.mean, turn.mT.square() @ self.square
+                self.mean = turn.mT @ self.mean
+                self.square = turn.mT.square() @ self.square
 
 
 def schedule(update: int, updates: int) -> float:

@@ -17,10 +17,12 @@ def rows_by_weight(data: Transitions) -> np.ndarray:
     if data.weights is None:
         return np.arange(len(data))
     firsts = np.flatnonzero(positions_of(data).ages == 0)
-    weights, lengths = data.weights[firsts], np.diff(firsts, append=len(data))
+    weights = data.weights[firsts]
+    lengths = np.diff(firsts, append=len(data))
     scale = min(1 / weights[weights > 0].min(), MOST_GROWTH / weights.mean())
     counts = np.diff(np.floor(np.cumsum(weights * scale) + 0.5), prepend=0).astype(np.int64)
-    firsts, lengths = np.repeat(firsts, counts), np.repeat(lengths, counts)
+    firsts = np.repeat(firsts, counts)
+    lengths = np.repeat(lengths, counts)
     return np.arange(lengths.sum()) + np.repeat(firsts - (np.cumsum(lengths) - lengths), lengths)
 
 

@@ -54,7 +54,8 @@ class Session:
             raise ValueError(f'device={question.device!r} cannot be used ({cause}). Try "cpu".') from None
         self.seed, self.writer, self._bar = question.seed or 0, writer, bar
         self.policy_lock = threading.Lock()  # a user's policy need not be safe to call from two threads
-        self._writing, self._interrupted = threading.Lock(), threading.Event()
+        self._writing = threading.Lock()
+        self._interrupted = threading.Event()
 
     def rng(self, stream: Stream, part: int = 0) -> np.random.Generator:
         """The same numbers for the same stream, so that no candidate's estimate depends on the others."""

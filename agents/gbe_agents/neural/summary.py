@@ -38,7 +38,8 @@ class Summary:
         positions = positions_of(data)
         self.grouping = Grouping(len(data), int(np.count_nonzero(positions.steps == 0)))
         groups = self.grouping.groups(data, positions)[rows_by_weight(data)]
-        self.design, data = for_the_design(data, discounts_of(data, question), question.horizon), equally_weighted(data)
+        self.design = for_the_design(data, discounts_of(data, question), question.horizon)
+        data = equally_weighted(data)
         self.data, self.horizon, self.discounts = data, question.horizon, discounts_of(data, question)
         tally = Tally(self.horizon).add(with_columns(data, target_probs=None), self.discounts)
         self.statistics, self.checks = tally.statistics, tally.checks
@@ -47,7 +48,8 @@ class Summary:
         observations, rows = data.observations, np.flatnonzero(boundaries(data, None).starts)
         self.sampled = isinstance(question.start, str)
         self.over_episodes = question.is_about_episode_starts and len(rows) > 0
-        needed, what = steps_needed(inputs), f"a network with {inputs} inputs"
+        needed = steps_needed(inputs)
+        what = f"a network with {inputs} inputs"
         if fitted_steps is not None and fitted_steps >= needed:
             needed = 0
         self.findings = [
@@ -70,7 +72,8 @@ class Summary:
                 self.findings.append(data_warnings.NO_STARTS)
         self.all_firsts, self.firsts = rows, rng.permutation(rows)[:MOST_STARTS]
         rows = self.firsts
-        self.starts, self.groups = batches.take(observations, rows), groups[rows] if self.sampled else hashed(rows)
+        self.starts = batches.take(observations, rows)
+        self.groups = groups[rows] if self.sampled else hashed(rows)
 
     @property
     def steps_that_count(self) -> float:

@@ -32,7 +32,8 @@ def bars(rows: Mapping[str, Comparison | Segment], rough: tuple[str, ...] = (), 
         for label, one in rows.items()
     }
     finite = [0.0, *(end for ends in scaled.values() for end in ends if math.isfinite(end))]
-    least, most = min(finite), max(finite)
+    least = min(finite)
+    most = max(finite)
 
     def place(value: float) -> float:
         return round(min(max(4 + 92 * (value - least) / (most - least or 1), 0), 100), 1)

@@ -60,7 +60,8 @@ def on_sensitivity(report: Contents) -> str:
 def as_text(report: Contents, title: str = "") -> list[str]:
     rows = [(title, "lift", "", "value", "the behavior's")]
     for label, one in report._details.items():
-        lift, share = with_interval(*one.lift), share_of(one.lift.value, one.behavior.value)
+        lift = with_interval(*one.lift)
+        share = share_of(one.lift.value, one.behavior.value)
         rows.append((f"  {label}", lift, share, with_interval(one.value, one.interval), number(one.behavior.value)))
     sentences = f"{on_segments(report)} {on_sensitivity(report)}".strip()
     return [table(rows), *[wrapped(sentences)] * bool(sentences)] if report._details else []

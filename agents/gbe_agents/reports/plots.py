@@ -46,7 +46,8 @@ def report_figure(report: Contents, replay: Replay | None = None) -> Picture:
     reach = max(high - low if np.isfinite(high - low) else 0, 0.1 * abs(report.value)) or 1.0
     marks = [report.value, report.true_value, *report.baselines.values(), *(rung.value for rung in report.ladder)]
     shown = [mark for mark in marks if mark is not None and abs(mark - report.value) < 6 * reach]
-    bottom, ceiling = min(*shown, report.value - reach) - reach / 4, max(*shown, report.value + reach) + reach / 4
+    bottom = min(*shown, report.value - reach) - reach / 4
+    ceiling = max(*shown, report.value + reach) + reach / 4
     for axes in (ladder, others):
         if report.interval:
             axes.axhspan(
@@ -63,7 +64,8 @@ def report_figure(report: Contents, replay: Replay | None = None) -> Picture:
 
 def ranking_figure(reports: Mapping[str, Contents], replay: Replay | None = None) -> Picture:
     figure, top = _with_replay(7 if replay is None else 9.5, 1.4 + 0.35 * len(reports), replay)
-    axes, best = top.subplots(), next(iter(reports.values()))
+    axes = top.subplots()
+    best = next(iter(reports.values()))
     for place, report in enumerate(reports.values()):
         low, high = report.interval or (report.value, report.value)
         colour, label = (ORANGE, "with a warning") if report.warnings else (BLUE, f"value and {best._percent} interval")
@@ -137,7 +139,8 @@ def _draw_baselines(axes: Axes, baselines: Mapping[str, float], low: float, high
 
 
 def _draw_replay(figure: FigureBase, replay: Replay) -> None:
-    grid, count = figure.add_gridspec(2, 3, width_ratios=[2, 2, 3]), len(replay.names)
+    grid = figure.add_gridspec(2, 3, width_ratios=[2, 2, 3])
+    count = len(replay.names)
     for column, name in enumerate(replay.names):
         axes = figure.add_subplot(
             grid[divmod(column, 2)] if count > 2 else grid[column if count > 1 else slice(None), :2]

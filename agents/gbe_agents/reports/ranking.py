@@ -120,7 +120,8 @@ class Ranking:
                 gap = self.differences[name, after]
                 lead = with_interval(*gap) if gap.interval[0] > 0 else f"{with_interval(*gap)}, unclear"
             if report.lift is not None and report.behavior is not None:
-                lift, share = with_interval(*report.lift), share_of(report.lift.value, report.behavior.value)
+                lift = with_interval(*report.lift)
+                share = share_of(report.lift.value, report.behavior.value)
             rows.append((name, lift, share, with_interval(report.value, report.interval), lead))
         if self.behavior is not None:
             rows.append(("(the behavior)", "", "", with_interval(*self.behavior), ""))

@@ -186,7 +186,8 @@ def within_reach(estimate: Estimate) -> Estimate:
             warning("impossible", message, "Collect more data, or pass better features or a smaller bound.")
         )
     elif estimate.has_interval:
-        (least, most), size = estimate.interval(), max(estimate.size, abs(value))
+        least, most = estimate.interval()
+        size = max(estimate.size, abs(value))
         if most - least > min(MOST_WIDTH * size, MOST_OF_POSSIBLE * (high - low)) + 4 * ROUNDING * size:
             message = f"The 95% interval, {least:.4g} to {most:.4g}, is too wide to say much of the value."
             cure = "Collect more data, or with a behavior closer to the target."

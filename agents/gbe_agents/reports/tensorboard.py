@@ -28,7 +28,8 @@ class TensorBoardWriter:
         self._write([{"tag": tag, "simple_value": value} for tag, value in values.items()], step)
 
     def figure(self, tag: str, figure: "Figure", step: int) -> None:
-        png, (width, height) = io.BytesIO(), (figure.get_size_inches() * 80).astype(int).tolist()
+        png = io.BytesIO()
+        width, height = (figure.get_size_inches() * 80).astype(int).tolist()
         figure.savefig(png, format="png", dpi=80)
         image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png.getvalue()}
         self._write([{"tag": tag, "image": image}], step)
@@ -61,7 +62,8 @@ def log_reports(question: Question, reports: dict[str, Report], named: bool) -> 
     if (writer := writer_for(question)) is None:
         return
     for name, report in reports.items():
-        scalars, between = report_scalars(report), f"/{printable(name)}/" if named else "/"
+        scalars = report_scalars(report)
+        between = f"/{printable(name)}/" if named else "/"
         writer.scalars({tag.replace("/", between): value for tag, value in scalars.items()}, report.steps)
         if not named:
             writer.figure("estimate/ladder", report.plot(), report.steps)

@@ -22,7 +22,8 @@ def decision_of(reports: Mapping[str, Contents], better: Sequence[str], contende
     """`reports` come best first, and `better` are those whose lift is clear."""
     safe = [name for name in better if not reports[name].warnings]
     name = next(iter([*safe, *better, *reports]))
-    best, own = reports[name], remarks_by_text({name: reports[name].warnings})
+    best = reports[name]
+    own = remarks_by_text({name: reports[name].warnings})
     if best.lift is None:
         return Decision("unknown", name, f"The policy is worth {with_interval(best.value, best.interval)}.", [], own)
     if safe:

@@ -35,7 +35,8 @@ class Behavior:
         self.model: Any = model
         self.space: Any = model.action_space
         self.on_policy = isinstance(model, OnPolicyAlgorithm)
-        self.known, self.box = _has_probabilities(model), isinstance(model.action_space, spaces.Box)
+        self.known = _has_probabilities(model)
+        self.box = isinstance(model.action_space, spaces.Box)
         self.squashes = model.policy.squash_output
         self.greedy = _greedy_actions(model.policy) if not (self.on_policy or self.box) else None
 
@@ -76,7 +77,9 @@ class Behavior:
             if not held or np.abs(unit).min() > 0.999:
                 both = normal_of(policy, policy.obs_to_tensor(self.model._last_obs)[0]).cpu().double().numpy()
                 if not (held and np.allclose(both[:, 0], mean, rtol=1e-5)):
-                    mean, std, edge = both[:, 0], both[:, 1], np.abs(unit) >= 1
+                    mean = both[:, 0]
+                    std = both[:, 1]
+                    edge = np.abs(unit) >= 1
                     before = np.where(edge, unit * np.maximum(unit * mean, SATURATED), np.arctanh(unit * ~edge))
         actions = squashed(before, self.space)
         return actions.reshape(-1, *self.space.shape), log_density(mean, std, actions, self.space, squashes=True)

@@ -170,7 +170,8 @@ class OffPolicyEvalCallback(EventCallback):
         gamma = model.gamma if question.gamma is None and question.horizon is None else question.gamma
         question = replace(question, gamma=gamma, device=str(model.device))
         count, space = model.n_envs, model.action_space
-        ones, actions = np.ones(count), np.zeros((count, *space.shape), float if isinstance(space, spaces.Box) else int)
+        ones = np.ones(count)
+        actions = np.zeros((count, *space.shape), float if isinstance(space, spaces.Box) else int)
         example = Transitions(now, actions, ones, now, ones, 0 * ones, ones if recording.behavior.known else None, None)
         tables = isinstance(model.observation_space, spaces.Discrete) and isinstance(space, spaces.Discrete)
         evaluators: list[Streamed | Windowed] = []
@@ -242,7 +243,8 @@ class OffPolicyEvalCallback(EventCallback):
 
     def _report(self) -> bool:
         """Returns whether training goes on."""
-        began, earlier = time.perf_counter(), dict(self.reports)
+        began = time.perf_counter()
+        earlier = dict(self.reports)
         has_time = self._seconds <= CHECKING_SHARE * (began - self._began)
         self._learn()
         self._since_report = 0

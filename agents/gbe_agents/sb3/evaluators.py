@@ -36,7 +36,8 @@ class Streamed:
     """A fixed target on the linear path."""
 
     def __init__(self, name: str, question: Question, method: LinearMethod | None) -> None:
-        self.names, self.method = [name], method or FIRST
+        self.names = [name]
+        self.method = method or FIRST
         self.estimator = StreamingEstimator(question, self.method)
 
     def add(self, parts: dict[int, Transitions]) -> None:

@@ -49,7 +49,8 @@ class Recording:
         # The fields of _Steps, split up later and in bulk. The garbage collector skips plain tuples of arrays;
         # lists or named tuples here would set off full collections, which are slow once torch is loaded.
         self.steps: list[tuple[Any, ...]] = []
-        self.none, self.all = np.zeros_like(starting), np.ones_like(starting)
+        self.none = np.zeros_like(starting)
+        self.all = np.ones_like(starting)
         self.lost = 0
 
     @property
@@ -97,7 +98,9 @@ class Recording:
 
     def _ends(self, following: Any, dones: np.ndarray, infos: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """The observations reached before any reset, the time limits, and the rows that can be kept."""
-        reached, truncated, kept = own_copy(following), self.none.copy(), self.all.copy()
+        reached = own_copy(following)
+        truncated = self.none.copy()
+        kept = self.all.copy()
         for lane in np.flatnonzero(dones):
             truncated[lane] = infos[lane].get("TimeLimit.truncated", False)
             last = self._last_observation(infos[lane], truncated[lane])

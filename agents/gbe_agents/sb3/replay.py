@@ -62,7 +62,8 @@ def _transitions(buffer: Any, env: Any) -> Transitions:
         actions = space.low + (actions + 1.0) / 2 * (space.high - space.low)
     else:
         actions = actions.astype(np.int64)
-    done, truncated = column(buffer.dones) > 0, column(buffer.timeouts) > 0
+    done = column(buffer.dones) > 0
+    truncated = column(buffer.timeouts) > 0
     # A second learn() resets the environments with no `done`, which shows as observations that do not join up.
     starts = np.append(
         True, done[:-1] | ~batches.rows_equal(batches.take(after, slice(-1)), batches.take(now, slice(1, None)))

@@ -77,7 +77,8 @@ class Operator:
             weights: The weight of each state in the norm; by default D.
         """
         weights = self.weights if weights is None else np.asarray(weights, dtype=np.float64)
-        gap, seen = self.oblique_projection() - self.projection(weights), weights > 0
+        gap = self.oblique_projection() - self.projection(weights)
+        seen = weights > 0
         if np.abs(gap[np.ix_(seen, ~seen)]).max(initial=0) > 1e-8:
             return float("inf")  # the solution depends on values that the norm does not see
         root = np.sqrt(weights[seen])

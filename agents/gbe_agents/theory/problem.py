@@ -119,9 +119,12 @@ class Problem:
         outcomes = Outcomes.of(model, self._behavior, self._target, self._discounts)
         every = np.arange(len(outcomes.states))
         steps = make_steps(outcomes.transitions(every, every >= 0), self._question, self._features, None)
-        visits, stops, simulated = np.zeros((size, size)), np.zeros((size, size)), np.full(size, -1)
+        visits = np.zeros((size, size))
+        stops = np.zeros((size, size))
+        simulated = np.full(size, -1)
         for k, (part, feed) in enumerate(components(rule, steps, np.ones(len(steps)))):
-            own, lam = np.unique(outcomes.states[feed > 0]), _exact_lambdas(part, steps)
+            own = np.unique(outcomes.states[feed > 0])
+            lam = _exact_lambdas(part, steps)
             if lam is None:
                 simulated[own] = k
                 continue
@@ -131,12 +134,11 @@ class Problem:
             np.add.at(stopping, (outcomes.states, outcomes.following), flow * (1 - lam))
             visits[own] = np.linalg.inv(np.eye(size) - onward)[own]
             stops[own] = visits[own] @ stopping
-        rewards, starts = (
-            visits @ model.mean_rewards(self._target),
-            np.repeat(np.flatnonzero(simulated >= 0), int(rollouts)),
-        )
+        rewards = visits @ model.mean_rewards(self._target)
+        starts = np.repeat(np.flatnonzero(simulated >= 0), int(rollouts))
         if len(starts):
-            chain, rng = model.chain(self._target, self._discounts), np.random.default_rng(seed)
+            chain = model.chain(self._target, self._discounts)
+            rng = np.random.default_rng(seed)
             stops += simulate(outcomes, chain, self.distribution, starts, simulated, self._question, rule, rng) / int(
                 rollouts
             )

@@ -24,7 +24,8 @@ class _Draw:
     def __init__(self, owners: np.ndarray, probabilities: np.ndarray, size: int) -> None:
         rest = np.maximum(1 - np.bincount(owners, probabilities, size), 0)
         rest[rest < 1e-9] = 0
-        owners, probabilities = np.append(owners, np.arange(size)), np.append(probabilities, rest)
+        owners = np.append(owners, np.arange(size))
+        probabilities = np.append(probabilities, rest)
         order = np.flatnonzero(probabilities)[np.argsort(owners[probabilities > 0], kind="stable")]
         self.choices = np.where(order < len(owners) - size, order, -1)
         self.sums = np.cumsum(probabilities[order])
@@ -51,7 +52,8 @@ def simulate(
     lambda for rollouts from s.
     """
     assert question.features is not None
-    size, horizon = len(chain), _horizon(chain)
+    size = len(chain)
+    horizon = _horizon(chain)
     flow = distribution[outcomes.states] * outcomes.behavior * outcomes.chances * ~outcomes.terminated
     arrivals = np.maximum(distribution, np.bincount(outcomes.following, flow, size))[outcomes.following]
     backward = _Draw(outcomes.following, np.divide(flow, arrivals, out=flow * 0, where=arrivals > 0), size)
@@ -66,7 +68,8 @@ def simulate(
         every = np.concatenate([lambdas(*part) for part in follow(data, question, question.features, rule, 4096)])
         lam = np.zeros(paths.shape)
         lam[real] = np.nan_to_num(every[np.arange(len(every)), np.repeat(traces[batch], real.sum(axis=1))])
-        lam, real = lam[:, horizon:], real[:, horizon:]
+        lam = lam[:, horizon:]
+        real = real[:, horizon:]
         lam[:, -1] = 0
         discounts = outcomes.discounts[future] * real
         reach = np.cumprod(np.column_stack([np.ones(len(batch)), (lam * discounts)[:, :-1]]), axis=1) * real
@@ -92,9 +95,11 @@ def _walk(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The outcomes along one path from each state, padded with -1."""
-    paths, alive = np.full((len(states), steps), -1), np.arange(len(states))
+    paths = np.full((len(states), steps), -1)
+    alive = np.arange(len(states))
     for t in range(steps):
         paths[alive, t] = chosen = draw(states, rng)
         goes_on = (chosen >= 0) & ~ends[chosen]
-        alive, states = alive[goes_on], leads_to[chosen[goes_on]]
+        alive = alive[goes_on]
+        states = leads_to[chosen[goes_on]]
     return paths

@@ -61,9 +61,12 @@ def make_coefficients(rule: Rule, steps: Steps, state: TraceState) -> TraceCoeff
     count = len(state.gain)
     if isinstance(rule, Ladder):
         gain = _gain(steps, steps.rho, discounts, state.gain[0])[None]
-        limit, feed = np.array(rule.bounds, dtype=np.float64)[:, None], steps.interest[None]
+        limit = np.array(rule.bounds, dtype=np.float64)[:, None]
+        feed = steps.interest[None]
     else:
-        gains, limits, feeds = [], [], []
+        gains = []
+        limits = []
+        feeds = []
         for k, (part, weight) in enumerate(components(rule, steps, steps.interest)):
             if isinstance(part, Custom):
                 gains.append(_custom_gain(part, steps, discounts, weight, state, k))
@@ -75,8 +78,11 @@ def make_coefficients(rule: Rule, steps: Steps, state: TraceState) -> TraceCoeff
                 varies = any(map(callable, vars(part).values()))
                 limits.append(np.append(state.limit[k], np.broadcast_to(most, len(steps))) if varies else most)
             feeds.append(weight)
-        gain, limit, feed = _side_by_side(gains), _side_by_side(limits), _side_by_side(feeds)
-    state.gain, state.limit = np.resize(gain[:, -1], count), limit[:, -1].copy()
+        gain = _side_by_side(gains)
+        limit = _side_by_side(limits)
+        feed = _side_by_side(feeds)
+    state.gain = np.resize(gain[:, -1], count)
+    state.limit = limit[:, -1].copy()
     state.discount = float(discounts[-1])
     norms = np.empty((len(steps) + 1, count))
     norms[0] = np.sqrt((state.values**2).sum(axis=0))
@@ -116,7 +122,8 @@ def _custom_gain(
     """Walk through the rows with a trace of this rule's own, asking it for each lambda."""
     data, cuts, rho = steps.data, steps.boundaries.cuts, steps.rho
     gain = _gain(steps, rho, discounts, state.gain[k])
-    trace, memory = state.dense(rows.width(steps.table))[k], copy.deepcopy(state.memories[k])
+    trace = state.dense(rows.width(steps.table))[k]
+    memory = copy.deepcopy(state.memories[k])
     observations = data.observations if steps.of_actions else data.next_observations
 
     def lam(t: int, discount: float) -> float:

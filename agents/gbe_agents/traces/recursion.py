@@ -27,7 +27,8 @@ def _at(values: np.ndarray, k: int, t: int) -> float:
 
 @register_jitable(error_model="numpy", forceinline=True, _nrt=False)
 def _carry(gain: np.ndarray, limit: np.ndarray, k: int, t: int, norm: float) -> float:
-    carry, most = _at(gain, k, t), _at(limit, k, t)
+    carry = _at(gain, k, t)
+    most = _at(limit, k, t)
     return most / norm if carry * norm > most else carry
 
 
@@ -46,7 +47,9 @@ def dense_step(slots: Any, table: np.ndarray, coefficients: Any, t: int, last: n
     for k in range(len(slots)):
         if t == 0:
             carries[0, k] = _carry(gain, limit, k, 0, norms[0, k])
-        carry, weight, square = (0.0 if cuts[t] else carries[t, k]), _at(feed, k, t), 0.0
+        carry = 0.0 if cuts[t] else carries[t, k]
+        weight = _at(feed, k, t)
+        square = 0.0
         for j in range(table.shape[1]):
             value = last[0, k, j] = carry * last[0, k, j] + weight * table[t, j]
             square += value * value
@@ -74,7 +77,8 @@ def sparse_traces(
     gain, limit, feed, cuts, carries, norms = coefficients
     indptr, indices, values = out
     one = np.uint64(1)
-    before, end = np.uint64(0), np.uint64(indptr[1])
+    before = np.uint64(0)
+    end = np.uint64(indptr[1])
     t = first
     while True:
         alive = False
@@ -89,7 +93,8 @@ def sparse_traces(
                 norms[t, k] = 0.0
             before = indptr[t - first + 1] = end
             continue
-        low, high = table.indptr[t], table.indptr[t + 1]
+        low = table.indptr[t]
+        high = table.indptr[t + 1]
         if end + (end - before) + (high - low) > len(indices):
             return t
         begin = end

@@ -66,7 +66,8 @@ def feature_table(features: Any, observations: batches.Batch, where: checks.Wher
     """Call a feature function and check what it returns."""
     rows = batches.length(observations)
     if hasattr(features, "active") and hasattr(features, "n_features"):
-        active, size = np.asarray(features.active(observations)), int(features.n_features)
+        active = np.asarray(features.active(observations))
+        size = int(features.n_features)
         if not isinstance(features, Binary):  # compiled code trusts these indices
             _check_shape(active.shape, rows)
             checks.within(active, "an active feature", 0, size - 1, where)

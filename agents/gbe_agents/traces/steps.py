@@ -53,8 +53,10 @@ def constant_steps(
 ) -> Steps:
     """Steps for action values whose only feature is 1. A trace over them is a scalar, which a network can use."""
     size = len(data)
-    table, following = np.ones((2 * size, 1)), np.arange(size, 2 * size, dtype=np.uint32)
-    onward, marks = discounts * ~data.terminated, boundaries(data, tail)
+    table = np.ones((2 * size, 1))
+    following = np.arange(size, 2 * size, dtype=np.uint32)
+    onward = discounts * ~data.terminated
+    marks = boundaries(data, tail)
     return Steps(data, None, table, following, size, size, onward, ratios, np.ones(size), np.ones(1), marks)
 
 

@@ -38,7 +38,8 @@ def run_traces(
     A step whose ratio is 0 adds nothing and carries nothing on. Without `every`, its trace may be left empty.
     With `fused`, a dense piece has one row, the traces so far, and its reader calls `dense_step` on that at each step.
     """
-    slots, width = (0,) * len(state.gain), rows.width(steps.table)
+    slots = (0,) * len(state.gain)
+    width = rows.width(steps.table)
     if not isinstance(steps.table, rows.Sparse):
         traces = last = state.dense(width)[None]
         if not fused:
@@ -46,21 +47,25 @@ def run_traces(
             dense_traces(slots, steps.table, tuple(coefficients), last, traces)
             check_norms(steps, coefficients, 0, len(steps))
         yield Piece(0, len(steps), traces)
-        state.columns, state.values = np.arange(width, dtype=np.uint32), last[0].T.copy()
+        state.columns = np.arange(width, dtype=np.uint32)
+        state.values = last[0].T.copy()
         return
     first, places = 0, np.zeros(width, dtype=np.uint64)
     unused = np.zeros(len(steps), dtype=bool) if every else steps.weights == 0
     while first < len(steps):
-        held, fresh = len(state.columns), int(steps.table.indptr[first + 1] - steps.table.indptr[first])
+        held = len(state.columns)
+        fresh = int(steps.table.indptr[first + 1] - steps.table.indptr[first])
         room = max(BUFFER, 16 * (held + fresh))
         indptr = np.empty(len(steps) - first + 2, dtype=np.uint32)
-        indices, values = np.empty(room, dtype=np.uint32), np.empty((room, len(slots)))
+        indices = np.empty(room, dtype=np.uint32)
+        values = np.empty((room, len(slots)))
         indptr[:2], indices[:held], values[:held] = (0, held), state.columns, state.values
         stop = sparse_traces(slots, steps.table, tuple(coefficients), unused, first, (indptr, indices, values), places)
         check_norms(steps, coefficients, first, stop)
         indptr = indptr[1 : stop - first + 2]
         final = slice(indptr[-2], indptr[-1])
-        state.columns, state.values = indices[final].copy(), values[final].copy()
+        state.columns = indices[final].copy()
+        state.values = values[final].copy()
         yield Piece(first, stop, rows.Sparse(indptr, indices[: final.stop], values[: final.stop], width))
         first = stop
 
@@ -77,19 +82,23 @@ def check_norms(steps: Steps, coefficients: TraceCoefficients, first: int, stop:
 
 def lambdas(steps: Steps, coefficients: TraceCoefficients) -> np.ndarray:
     """The lambda that follows each row, shape (steps, traces); NaN where nothing could be carried anyway."""
-    plain, carries = plain_gain(steps)[1:, None], coefficients.carries[1:]
+    plain = plain_gain(steps)[1:, None]
+    carries = coefficients.carries[1:]
     return np.divide(carries, plain, out=np.full_like(carries, np.nan), where=plain > 0)
 
 
 def trace_statistics(stretches: Iterable[tuple[Steps, TraceCoefficients]], rung: int | None) -> dict[str, float]:
     """Of one rung's trace, or of a composite rule's together: its norm, the mean lambda, how often a bound bites."""
     chosen = slice(None) if rung is None else slice(rung, rung + 1)
-    norms, lams, bites = [], [], []
+    norms = []
+    lams = []
+    bites = []
     for steps, coefficients in stretches:
         norms.append(coefficients.norms[1:, chosen].sum(axis=1))
         lams.append(lambdas(steps, coefficients)[:, chosen].ravel() if steps.ratios is not None else np.zeros(0))
         bites.append(((coefficients.carries < coefficients.gain.T)[:-1, chosen].any(axis=1)) & ~coefficients.cuts)
-    norm, lam = np.concatenate(norms), np.concatenate(lams)
+    norm = np.concatenate(norms)
+    lam = np.concatenate(lams)
     found = {
         "trace/norm": norm.mean(),
         "trace/max_norm": norm.max(),

@@ -36,9 +36,11 @@ def edges_of(parts: Iterable[Fields], conventions: Conventions) -> Edges | None:
             lasts = [batches.take(recent, np.arange(size(recent))[-EDGE:])]
     if not firsts:
         return None
-    first, last = joined(firsts), joined(lasts)
+    first = joined(firsts)
+    last = joined(lasts)
     if "episode" in first:
-        first, last = _end_of_each(first, conventions, last=False), _end_of_each(last, conventions, last=True)
+        first = _end_of_each(first, conventions, last=False)
+        last = _end_of_each(last, conventions, last=True)
     return Edges(first, last, runs >= size(first))
 
 
@@ -80,7 +82,8 @@ def chains(files: list[Edges | None], conventions: Conventions) -> list[range]:
 
 def _goes_on(files: list, old: tuple[int, int, int], new: tuple[int, int, int], conventions: Conventions) -> bool:
     """Whether an id that two files have is one episode."""
-    (before, begun, left), (after, first, last) = (files[old[0]], *old[1:]), (files[new[0]], *new[1:])
+    before, begun, left = (files[old[0]], *old[1:])
+    after, first, last = (files[new[0]], *new[1:])
     if conventions.sort_by_step:
         steps = (
             before.first["step"][begun],
@@ -116,7 +119,8 @@ def _runs_on(before: Edges, after: Edges, conventions: Conventions) -> bool:
         return bool(conventions.time_limit or conventions.shift or meets(both, going, going + lanes).mean() > 0.5)
     if lanes > 1 or "episode_starts" in both:
         return True
-    trajectory, usual = Trajectory(both), ~ended[:-1]
+    trajectory = Trajectory(both)
+    usual = ~ended[:-1]
     usual[going] = False
     surprising = trajectory.surprises(usual)[going[0]]
     if trajectory.codes is None or not surprising:

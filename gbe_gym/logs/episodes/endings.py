@@ -64,7 +64,9 @@ class _Evidence:
     """Each array of breaks says, for each row but the last, whether the next row fails to follow from it."""
 
     def __init__(self, head: Fields, found: Conventions) -> None:
-        self.head, self.ended, rows = head, any_ending(head), np.arange(size(head) - 1)
+        self.head = head
+        self.ended = any_ending(head)
+        rows = np.arange(size(head) - 1)
         self.flag = next((found.columns[name] for name in ENDINGS if name in head and head[name].any()), "")
         self.flag = self.flag or next((found.columns[name] for name in ENDINGS if name in head), "")
         self.ends = np.flatnonzero(self.ended[:-1])
@@ -104,12 +106,14 @@ class _Evidence:
 
     def sits_at(self, breaks: np.ndarray, offset: int) -> bool:
         """Whether the breaks come there, and not at the flags. An episode that ends at a start shows no break."""
-        there, here = self.share(breaks, offset), self.share(breaks, 0)
+        there = self.share(breaks, offset)
+        here = self.share(breaks, 0)
         return here < FEW if there > MOST else there > FEW and here < there / 8 and there * len(self.ends) >= 2 * FEWEST
 
 
 def _settle_last_rows(head: Fields, found: Conventions) -> None:
-    last, name = head["is_last"], found.columns["is_last"]
+    last = head["is_last"]
+    name = found.columns["is_last"]
     paid = head["rewards"][last].any()
     found.last_rows = bool(head["lacks_next"][~last].all()) and not (paid and not head["rewards"][~last].any())
     if found.last_rows and paid:
@@ -149,7 +153,8 @@ def _settle_extra_rows(evidence: _Evidence, found: Conventions) -> None:
             "reset rows", f"the row after each {flag} is the environment's reset, and no step, so it is left out."
         )
     elif shifted and not agreed:
-        found.shift, side = -shifted[0][1], "after" if shifted[0][1] < 0 else "before"
+        found.shift = -shifted[0][1]
+        side = "after" if shifted[0][1] < 0 else "before"
         found.note(
             "shift", f"by {shifted[0][0]}, {flag} sits one row {side} each episode's last step. It is moved there."
         )
@@ -195,8 +200,10 @@ def _settle_limit_flag(head: Fields, evidence: _Evidence, found: Conventions) ->
         return
     stops = np.flatnonzero(evidence.ended | np.append(evidence.opens | ~evidence.same_file, False))
     whole = evidence.ended[stops] & np.append(True, evidence.ended[stops[:-1]] | head["fresh"][stops[:-1] + 1])
-    lengths, flagged = np.diff(stops, prepend=-1)[whole], head["terminated"][stops][whole]
-    name, second = found.columns["terminated"], found.columns[other]
+    lengths = np.diff(stops, prepend=-1)[whole]
+    flagged = head["terminated"][stops][whole]
+    name = found.columns["terminated"]
+    second = found.columns[other]
     if (
         flagged.sum() >= FEWEST
         and (lengths[flagged] == lengths.max()).all()

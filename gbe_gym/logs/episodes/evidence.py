@@ -51,11 +51,13 @@ class Trajectory:
 
     def dependence(self, before: np.ndarray, after: np.ndarray, with_actions: bool = False) -> float:
         """How much rows tell of their partners' observations, in nats, less what chance could explain."""
-        before, after = before[:MOST_PAIRS], after[:MOST_PAIRS]
+        before = before[:MOST_PAIRS]
+        after = after[:MOST_PAIRS]
         if len(before) < FEWEST_PAIRS:
             return 0.0
         if self.codes is None:
-            inputs, outputs = self._inputs(before, with_actions), self.states[after]
+            inputs = self._inputs(before, with_actions)
+            outputs = self.states[after]
             varying = outputs.std(axis=0) > 0
             if len(before) < 3 * inputs.shape[1] or not varying.any():
                 return 0.0
@@ -65,8 +67,10 @@ class Trajectory:
             if np.ptp(after - before) == 0:  # a clock, such as the hour, comes round again whatever the rows' order
                 left[(outputs == self.states[before]).all(axis=0)[varying]] = 1
             return float(-0.5 * np.log(left + 1e-4).mean() - 2 * inputs.shape[1] / len(before))
-        keys, following = self._keys(before, with_actions), self.codes[after]
-        same, both = _coinciding(keys), _coinciding(keys * len(self.codes) + following)
+        keys = self._keys(before, with_actions)
+        following = self.codes[after]
+        same = _coinciding(keys)
+        both = _coinciding(keys * len(self.codes) + following)
         expected = same * _coinciding(following) / _coinciding(np.zeros(len(keys)))
         return math.log((both + 1) / (expected + 1)) - 3 / math.sqrt(min(expected, 4 * len(keys)) + 1)
 
@@ -76,10 +80,12 @@ class Trajectory:
             return False
         if self.codes is None:
             inputs = np.hstack([self._inputs(np.arange(len(flags)), False), self.states**2])
-            fitted, freedom = inputs @ regression.ridge(inputs, flags * 1.0, PENALTY), inputs.shape[1]
+            fitted = inputs @ regression.ridge(inputs, flags * 1.0, PENALTY)
+            freedom = inputs.shape[1]
         else:
             counts = np.bincount(self.codes)
-            fitted, freedom = (np.bincount(self.codes, flags) / counts)[self.codes], len(counts)
+            fitted = (np.bincount(self.codes, flags) / counts)[self.codes]
+            freedom = len(counts)
         return bool(len(flags) * fitted.var() / flags.var() > 1.5 * freedom + 8 * math.sqrt(2 * freedom))
 
     def surprises(self, usual: np.ndarray) -> np.ndarray:
@@ -90,7 +96,8 @@ class Trajectory:
         if self.codes is not None:
             pairs = self._keys(rows, True) * len(self.codes) + self.codes[1:]
             return ~np.isin(pairs, pairs[usual])
-        inputs, outputs = self._inputs(rows, True), self.states[1:]
+        inputs = self._inputs(rows, True)
+        outputs = self.states[1:]
         errors = np.abs(outputs - inputs @ regression.ridge(inputs[usual], outputs[usual], PENALTY))
         distances = np.linalg.norm(errors / (np.quantile(errors[usual], 0.9, axis=0) + 0.02), axis=1)
         return distances > 3 * np.quantile(distances[usual], 0.9) + 1e-6
@@ -99,7 +106,8 @@ class Trajectory:
         """Whether a row's observation is within the range of some others', as far as they can show it."""
         if len(others) < FEWEST_OTHERS:
             return True
-        low, high = self.states[others].min(axis=0), self.states[others].max(axis=0)
+        low = self.states[others].min(axis=0)
+        high = self.states[others].max(axis=0)
         return bool((np.abs(self.states[row] - (low + high) / 2) <= 2 * (high - low) + 1e-9).all())
 
     def _inputs(self, rows: np.ndarray, with_actions: bool) -> np.ndarray:

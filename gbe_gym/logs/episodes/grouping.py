@@ -34,7 +34,8 @@ def settle_order(head: Fields, labels: dict[str, np.ndarray], episodic: bool, fo
 
 
 def _find_trajectories(head: Fields, labels: dict[str, np.ndarray], found: Conventions) -> None:
-    ended, trajectory = any_ending(head), None if has_next(head) else Trajectory(head)
+    ended = any_ending(head)
+    trajectory = None if has_next(head) else Trajectory(head)
     fit, certain = _measure(head, trajectory)
 
     def score(pairs: Pairs) -> float:
@@ -168,7 +169,8 @@ def _runs_across(trajectory: Trajectory, changes: np.ndarray, within: np.ndarray
 
 def _only_padding_follows(head: Fields, ended: np.ndarray) -> bool:
     """Whether nothing is paid in a bundle after its first ending."""
-    before, ranks = np.cumsum(ended) - ended, _ranks(head["bundle"])
+    before = np.cumsum(ended) - ended
+    ranks = _ranks(head["bundle"])
     later = before > before[np.searchsorted(ranks, ranks)]
     return bool(later.any() and not head["rewards"][later].any())
 

@@ -61,7 +61,8 @@ def _in_context(
         fields = part if held is None else joined([held, part])
         stop = max(size(fields) - MARGIN, done)
         yield from changed(fields, stop)
-        held, done = batches.take(fields, slice(max(stop - MARGIN, 0), None)), min(stop, MARGIN)
+        held = batches.take(fields, slice(max(stop - MARGIN, 0), None))
+        done = min(stop, MARGIN)
     if held is not None:
         yield from changed(held, size(held))
 
@@ -94,7 +95,8 @@ def _with_two_flags(fields: Fields, conventions: Conventions) -> Fields:
 
 def _without_extra_rows(fields: Fields, conventions: Conventions) -> tuple[Fields, np.ndarray]:
     """The flags move to each episode's last step, which takes its next observation from a row that is no step."""
-    ended, extra = fields["terminated"] | fields["truncated"], np.zeros(size(fields), bool)
+    ended = fields["terminated"] | fields["truncated"]
+    extra = np.zeros(size(fields), bool)
     move = _next if conventions.shift > 0 or conventions.last_rows else _previous if conventions.shift else np.asarray
     if conventions.last_rows:
         extra = fields["is_last"] | _previous(fields["terminated"] & ~fields["is_last"])
@@ -148,11 +150,13 @@ def _with_starts(parts: Iterable[Fields], conventions: Conventions) -> Iterator[
     for part in parts:
         ended = part["terminated"] | part["truncated"]
         if conventions.time_limit:
-            rows, starts = np.arange(size(part)), np.append(after_ending, ended[:-1]) | part["opens"]
+            rows = np.arange(size(part))
+            starts = np.append(after_ending, ended[:-1]) | part["opens"]
             steps = rows + 1 - np.maximum.accumulate(np.where(starts, rows, -elapsed))
             due = (steps % conventions.time_limit == 0) & ~part.pop("last_but_one")
             part["truncated"] = part["truncated"] | (~ended & due)
-            ended, elapsed = part["terminated"] | part["truncated"], int(steps[-1])
+            ended = part["terminated"] | part["truncated"]
+            elapsed = int(steps[-1])
         part.setdefault("episode_starts", np.where(part["opens"], part["fresh"], np.append(after_ending, ended[:-1])))
         after_ending = bool(ended[-1])
         yield part

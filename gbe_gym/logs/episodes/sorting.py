@@ -57,7 +57,9 @@ def _sorted(fields: Fields, conventions: Conventions, where: Where) -> tuple[Fie
     steps = fields["step"] if conventions.sort_by_step else np.arange(len(ids))
     if len(first) < len(runs) or ((np.diff(steps) <= 0) & (np.diff(ranks) == 0)).any():
         order = np.lexsort((steps, ranks))
-        fields, ranks, steps = batches.take(fields, order), ranks[order], steps[order]
+        fields = batches.take(fields, order)
+        ranks = ranks[order]
+        steps = steps[order]
     twice = np.flatnonzero((np.diff(steps) == 0) & (np.diff(ranks) == 0))
     if len(twice):
         raise ValueError(
@@ -69,7 +71,8 @@ def _sorted(fields: Fields, conventions: Conventions, where: Where) -> tuple[Fie
 
 
 def _marked(fields: Fields, firsts: np.ndarray, unfinished: set[int], conventions: Conventions, where: Where) -> Fields:
-    ended, ids = any_ending(fields), fields["episode"]
+    ended = any_ending(fields)
+    ids = fields["episode"]
     opens, fresh = np.zeros((2, len(ids)), bool)
     opens[firsts], fresh[firsts] = True, [number not in unfinished for number in ids[firsts].tolist()]
     if conventions.ends == "terminal" and not fresh[firsts].all():

@@ -33,7 +33,8 @@ def is_one(rises: np.ndarray, unit: float) -> np.ndarray:
 
 def why_no_step(head: Fields, ids: np.ndarray | None) -> str | None:
     """The evidence that the column is something else, such as a temperature `t`: the file's own order fits better."""
-    steps, ended = head["step"], any_ending(head)
+    steps = head["step"]
+    ended = any_ending(head)
     before, after = pairs_by_lag(head, 1) if ids is None else pairs_by_id(ids, head["file"])
     before, after = before[~ended[before]], after[~ended[before]]
     if len(before) < FEWEST_PAIRS:
@@ -72,8 +73,10 @@ def settle_steps(head: Fields, ids: np.ndarray | None, found: Conventions) -> No
 
 def _restart(head: Fields, ids: np.ndarray) -> bool:
     """Whether an id holds one episode after another: its steps fall back, and only after an ending."""
-    steps, (before, after) = head["step"], pairs_by_id(ids, head["file"])
-    falls, early = steps[after] <= steps[before], np.unique(steps)[:2].max()
+    steps = head["step"]
+    before, after = pairs_by_id(ids, head["file"])
+    falls = steps[after] <= steps[before]
+    early = np.unique(steps)[:2].max()
     return bool(falls.any() and any_ending(head)[before[falls]].all() and (steps[after[falls]] <= early).all())
 
 
@@ -82,7 +85,8 @@ def _settle_gaps(head: Fields, pairs: Pairs, found: Conventions) -> None:
     rises = head["step"][pairs[1]] - head["step"][pairs[0]]
     if not len(rises):
         return
-    unit, name = float(rises.min()), found.columns["step"]
+    unit = float(rises.min())
+    name = found.columns["step"]
     even = float(np.mean(is_one(rises, unit)))
     if even < 0.25 or np.abs(rises / unit - np.rint(rises / unit)).max() > 0.01:
         found.note("uneven", f"{name} rises unevenly, so it gives the order alone, and each row counts as one step.")

@@ -63,10 +63,12 @@ def array_sheets(arrays: Mapping[str, Any], names: Names, file: str) -> Iterator
     labels = [name for name in unused if arrays[name].shape == lead and arrays[name].dtype.kind in "iuUS"]
     width = sum(math.prod(arrays[name].shape[len(lead) :]) for name in places)
     check_width(width, file)
-    total, each = lead[0], math.prod(lead[1:])
+    total = lead[0]
+    each = math.prod(lead[1:])
     size = rows_at_once(width) // max(each, 1) + 1
     for first in range(0, total if each else 0, size):
-        stop, columns = min(first + size, total), {}
+        stop = min(first + size, total)
+        columns = {}
         for name in [*places, *labels]:
             axis = extra.get(name)
             values = columns[name] = arrays[name][first : stop + (axis == 0)]

@@ -36,7 +36,8 @@ class Decisions:
         table: Callable[[list[Record], Sequence[int], float], Sheet],
     ) -> Sheet:
         note = f"{self.file}: this is DSJSON. Each line is an episode, whose reward is minus its _label_cost."
-        remarks, steps = [Remark("dsjson", note)], {}
+        remarks = [Remark("dsjson", note)]
+        steps = {}
         for record, row in zip(records, rows, strict=True):
             if kind := next((kind for key, kind in OTHER_KINDS.items() if key in record), None):
                 raise ValueError(

@@ -45,10 +45,12 @@ def _polars_sheets(scan: pl.LazyFrame, names: Names, file: str) -> Iterator[Shee
     width = sum(map(count_values, scan.select(pl.nth(used)).head(1).collect().rows()))
     if not bundled:
         check_width(width, file)
-    size, unfolder = rows_at_once(4 * width if bundled else width), Unfolder(names, file)
+    size = rows_at_once(4 * width if bundled else width)
+    unfolder = Unfolder(names, file)
     for first in range(0, total, size):
         frame = scan.select(pl.nth(sorted({*used, *labels[:MOST_LABELS]}))).slice(first, size).collect()
-        rows, share = first + np.arange(len(frame)), (first + len(frame)) / total
+        rows = first + np.arange(len(frame))
+        share = (first + len(frame)) / total
         yield (
             unfolder.sheet(frame.to_dicts(), rows.tolist(), share)
             if bundled
@@ -83,11 +85,13 @@ def _pandas_sheets(frame: Any, names: Names) -> Iterator[Sheet]:
         raise ValueError(
             f"{FRAME}: two columns are named {next(n for n in header if header.count(n) > 1)!r}. Drop one."
         )
-    unfolder, size = Unfolder(names, FRAME), rows_at_once(16 * len(header))
+    unfolder = Unfolder(names, FRAME)
+    size = rows_at_once(16 * len(header))
     for first in range(0, len(frame), size):
         part = frame.iloc[first : first + size]
         columns = {name: _cells(part.iloc[:, place]) for place, name in enumerate(header)}
-        rows, share = first + np.arange(len(part)), (first + len(part)) / len(frame)
+        rows = first + np.arange(len(part))
+        share = (first + len(part)) / len(frame)
         nested = [(name, cells[0]) for name, cells in columns.items() if isinstance(cells[0], dict | list)]
         if any(isinstance(cell, dict) or names.field(name) in ("rewards", None) for name, cell in nested):
             lists = [cells if isinstance(cells, list) else cells.tolist() for cells in columns.values()]

@@ -89,7 +89,9 @@ def _d3rlpy_episode(file: Any, number: int, path: Path) -> Record:
 
 
 def _sheets(episodes: Iterator[Record], count: int, names: Names, path: Path) -> Iterator[Sheet]:
-    unfolder, held, values = Unfolder(names, str(path)), [], 0
+    unfolder = Unfolder(names, str(path))
+    held = []
+    values = 0
     unfolder.bundled = True
     for done, episode in enumerate(episodes, 1):
         held.append({name: part.item() if isinstance(part, np.generic) else part for name, part in episode.items()})

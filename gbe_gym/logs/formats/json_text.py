@@ -54,7 +54,8 @@ def _document(path: Path, names: Names) -> list[Record] | None:
             for line in iter(lambda: text.text.readline(LARGEST_DOCUMENT + 1), "")
             if line.strip()[:3] not in ("", "```")
         )
-        first, second = next(lines, ""), next(lines, "")
+        first = next(lines, "")
+        second = next(lines, "")
         if second and _parsed(first) is not None:
             return None
         rest = text.text.read(max(LARGEST_DOCUMENT + 1 - len(first) - len(second), 0))

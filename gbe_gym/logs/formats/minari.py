@@ -33,9 +33,12 @@ def minari_sheets(path: Path, names: Names) -> Iterator[Sheet]:
             if any(part.keys() != held[0].keys() for part in held):
                 raise ValueError(f"{path}: the episodes' infos have different keys. Record the same ones in each.")
             remarks = tuple(_about_text(path, name, len(values) > 1) for name, values in texts.items())
-            rows, share = done + np.arange(count), number / dataset.total_episodes
+            rows = done + np.arange(count)
+            share = number / dataset.total_episodes
             yield Sheet(batches.concatenate(held), rows, share, remarks=remarks)
-            done, held, count = done + count, [], 0
+            done = done + count
+            held = []
+            count = 0
     if done != dataset.total_steps:
         raise ValueError(
             f"{path}: the episodes hold {done:,} steps, but the dataset claims {dataset.total_steps:,}. "
@@ -61,7 +64,8 @@ def _about_text(path: Path, name: str, varies: bool) -> Remark:
 
 def _episode_columns(episode: Any, texts: dict[str, set[str]], place: str) -> dict[str, np.ndarray]:
     """`texts` gains up to two of the values of each entry that is text."""
-    steps, infos = len(episode.rewards), episode.infos or {}
+    steps = len(episode.rewards)
+    infos = episode.infos or {}
     observations: dict[str, np.ndarray] = {}
     for name, values in spread("observations", episode.observations, numbered=False):
         if len(values) != steps + 1:

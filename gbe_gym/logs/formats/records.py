@@ -51,7 +51,8 @@ class Unfolder:
             key: _joined([part.get(key, [None] * n) for (part, _), n in zip(parts, counts, strict=True) if n])
             for key in keys
         }
-        bundles, self.count = np.repeat(self.count + np.arange(len(records)), counts), self.count + len(records)
+        bundles = np.repeat(self.count + np.arange(len(records)), counts)
+        self.count = self.count + len(records)
         return Sheet(columns, np.repeat(rows, counts), share, bundles, all(whole for _, whole in parts))
 
     def _check_width(self, columns: Record) -> None:

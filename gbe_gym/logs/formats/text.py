@@ -36,7 +36,8 @@ def csv_sheets(path: Path, names: Names) -> Iterator[Sheet]:
             frame = frame.select(pl.all().str.strip_chars().replace("", None))
             if "'" in block:  # with which a spreadsheet marks text that looks like a formula
                 frame = frame.select(pl.all().str.replace(r"^'('*[-=+@])", "$1"))
-            rows, row = row + 1 + np.arange(len(frame)), row + len(frame)
+            rows = row + 1 + np.arange(len(frame))
+            row = row + len(frame)
             extra = frame[:, width].is_not_null()
             if extra.any():
                 raise ValueError(
@@ -79,7 +80,8 @@ def _header(text: TextFile, names: Names) -> tuple[list[str], str, int]:
     """The first line that names several known fields, its delimiter and its row. Titles may stand above it."""
     widest: list[str] = []
     for row in range(1, HEADER_WITHIN + 1):
-        line, best = text.line().strip("\n"), (0, "", widest)
+        line = text.line().strip("\n")
+        best = (0, "", widest)
         for delimiter in DELIMITERS:
             if delimiter == " " and best[0]:
                 break

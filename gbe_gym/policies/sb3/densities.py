@@ -21,7 +21,8 @@ def normal_of(policy: Any, observations: Any) -> torch.Tensor:
 
 
 def squashed(before: np.ndarray, space: Any) -> np.ndarray:
-    low, high = space.low.astype(np.float64).ravel(), space.high.astype(np.float64).ravel()
+    low = space.low.astype(np.float64).ravel()
+    high = space.high.astype(np.float64).ravel()
     return (high + low) / 2 + (high - low) / 2 * np.clip(np.tanh(before), -EDGE, EDGE)
 
 
@@ -29,7 +30,8 @@ def log_density(mean: np.ndarray, std: np.ndarray, actions: np.ndarray, space: A
     """Of actions of shape (T, d). A squashed policy gives no density outside its box."""
     before, jacobian = actions, np.zeros(1)
     if squashes:
-        low, high = space.low.astype(np.float64).ravel(), space.high.astype(np.float64).ravel()
+        low = space.low.astype(np.float64).ravel()
+        high = space.high.astype(np.float64).ravel()
         unit = (actions - (high + low) / 2) / ((high - low) / 2)
         before = np.arctanh(np.clip(unit, -EDGE, EDGE))
         traced = np.log((high - low) / 2) + 2 * (math.log(2) - np.logaddexp(before, -before))

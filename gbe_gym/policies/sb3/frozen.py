@@ -47,7 +47,8 @@ class Frozen:
 
     def run(self, function: Callable[[Any], torch.Tensor], observations: Any) -> np.ndarray:
         """Apply a function of observation tensors to a batch of raw observations."""
-        batch, parts = batches.as_batch(observations), []
+        batch = batches.as_batch(observations)
+        parts = []
         if batches.length(batch) >= TYPICAL_ROWS:
             self._check(batch)
         for first in range(0, batches.length(batch), ROWS_AT_ONCE):

@@ -142,7 +142,8 @@ def doubt_normalization(settings: dict[str, Any], name: str, observations: batch
             raise ValueError(f"{name} was trained under VecNormalize, and acts wrongly without its statistics. {_CURE}")
     else:
         outside = [False, False]
-    one, other = batches.flatten(raw), batches.flatten(seen)
+    one = batches.flatten(raw)
+    other = batches.flatten(seen)
     likely = "buffer_size" not in settings or one.shape != other.shape or outside == [False, True]
     if not (likely or (observations is not None and _stands_out(other, one, batches.flatten(observations)))):
         return None
@@ -154,7 +155,8 @@ def doubt_normalization(settings: dict[str, Any], name: str, observations: batch
 def _stands_out(seen: np.ndarray, raw: np.ndarray, typical: np.ndarray) -> bool:
     """Whether most of `seen` are much farther from their nearest typical row than `raw` are, and than those rows."""
     typical = typical[:: len(typical) // 2048 + 1]
-    varying, half = typical.std(axis=0) > 1e-9, len(typical) // 2
+    varying = typical.std(axis=0) > 1e-9
+    half = len(typical) // 2
     if typical.shape[1] != seen.shape[1] or not varying.any():
         return False
 

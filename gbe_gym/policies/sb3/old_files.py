@@ -35,7 +35,8 @@ def _space(entry: dict[str, Any]) -> spaces.Space | None:
         return spaces.Discrete(int(entry["n"]), start=int(entry.get("start", 0)))
     if not entry[":type:"].endswith(".Box'>"):
         return None
-    shape, edges = tuple(entry.get("_shape") or entry["shape"]), []
+    shape = tuple(entry.get("_shape") or entry["shape"])
+    edges = []
     for text in (entry["low"], entry["high"]):
         numbers = np.array(re.findall(r"[-+]?(?:inf|\d+\.?\d*(?:e[-+]?\d+)?)", text), np.float64)
         if len(numbers) != math.prod(shape) and len(set(numbers)) > 1:

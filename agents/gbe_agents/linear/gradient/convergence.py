@@ -56,7 +56,9 @@ class Convergence:
 
     def allowances(self, features: np.ndarray, starts: int) -> Allowances:
         """For settled weights. `starts` counts the sample whose mean `features` are, if any."""
-        value, values, late = float(features @ self.theta), self.means @ features, self.late
+        value = float(features @ self.theta)
+        values = self.means @ features
+        late = self.late
         variance = (STAGE_DEVIATIONS * values.std(ddof=1)) ** 2
         if starts and late.starts:
             spread = late.squared_start_value / late.starts - (late.start_value / late.starts) ** 2

@@ -165,7 +165,8 @@ def _dense_move(
     theta_e, theta_phi, theta_after, x_e, x_phi, delta = by
     growth = 0.0
     for j in range(table.shape[1]):
-        e, phi = traces[row, 0, j], table[t, j]
+        e = traces[row, 0, j]
+        phi = table[t, j]
         for k in range(1, len(slots)):
             e += traces[row, k, j]
         growth += _shift(theta, lag, j, theta_e * e + theta_phi * phi + theta_after * table[after, j], mass)
@@ -245,8 +246,12 @@ def run(
     kind, radius, averaged, looks_ahead, alpha_factor, eta_factor = settings
     vectors, scalars, pending, moments, e_x = state
     arrays = theta, x, lag, _ = vectors[THETA], vectors[X], vectors[LAG], vectors[RESIDUAL]
-    scale, x_scale, square = scalars[THETA_SCALE], scalars[X_SCALE], scalars[SQUARE]
-    mass, total, typical = scalars[MASS], scalars[TOTAL], scalars[TYPICAL]
+    scale = scalars[THETA_SCALE]
+    x_scale = scalars[X_SCALE]
+    square = scalars[SQUARE]
+    mass = scalars[MASS]
+    total = scalars[TOTAL]
+    typical = scalars[TYPICAL]
     for t in range(first, stop):
         at = (_row(table, slots, traces, coefficients, t, base), t, following[t])
         owed = 0.0
@@ -259,11 +264,15 @@ def run(
             )
 
         value, next_value, phi_x = _products(table, slots, traces, at, vectors, e_x)
-        value, next_value, phi_x = scale * value, scale * next_value, x_scale * phi_x
+        value = scale * value
+        next_value = scale * next_value
+        phi_x = x_scale * phi_x
         typical = max(typical, abs(rewards[t]))
         if not abs(value) + abs(phi_x) <= BLOW_UP * typical:
             return t
-        rho, discount, alpha = ratios[t], discounts[t], alpha_factor * _of(alphas, t)
+        rho = ratios[t]
+        discount = discounts[t]
+        alpha = alpha_factor * _of(alphas, t)
         eta = 0.0 if kind == TD else eta_factor * _of(etas, t)
         delta = rho * (rewards[t] + discount * next_value - value)
         pending[TRACED_VALUE, 0] = value + (0.0 if cuts[t] else carries[t, 0] * pending[TRACED_VALUE, 0])
@@ -288,7 +297,8 @@ def run(
                 for j in range(len(x)):
                     x[j] *= x_scale
                 x_scale = 1.0
-        per_theta, per_x = 1 / scale, eta / x_scale
+        per_theta = 1 / scale
+        per_x = eta / x_scale
         by = (theta_e * per_theta, theta_phi * per_theta, theta_after * per_theta)
         x_by = (per_x * delta, -per_x * _of(interest, t) * phi_x, delta)
         square += _move(table, slots, traces, at, arrays, by + x_by, mass)

@@ -74,7 +74,8 @@ class GradientWeights(Learner):
             alphas=alphas,
             etas=etas,
         )
-        radius, slots = float(method.radius or math.inf), (0,) * count
+        radius = float(method.radius or math.inf)
+        slots = (0,) * count
         state = loop.State(self.vectors, self.scalars, pending, self.moments, np.empty(count))
         for base, end, traces in traced.pieces:
             first = base

@@ -36,14 +36,18 @@ class Amounts:
     """Continuous actions, as curves of how far each is from what the behavior usually does in that state."""
 
     def __init__(self, table: Table, actions: np.ndarray) -> None:
-        amounts, lines = batches.as_matrix(actions).astype(np.float64), _lines(table)
+        amounts = batches.as_matrix(actions).astype(np.float64)
+        lines = _lines(table)
         self.slopes = np.linalg.solve(lines.T @ lines + 1e-3 * np.eye(lines.shape[1]), lines.T @ amounts)
-        spread, whole = (amounts - lines @ self.slopes).std(axis=0), amounts.std(axis=0)
+        spread = (amounts - lines @ self.slopes).std(axis=0)
+        whole = amounts.std(axis=0)
         self.spread = np.maximum(spread, np.where(whole > 0, 0.05 * whole, 1.0))
         curves = self._curves(self.departures(table, actions))
-        self.means, self.scales = curves.mean(axis=0), np.where(curves.std(axis=0) > 0, curves.std(axis=0), 1)
+        self.means = curves.mean(axis=0)
+        self.scales = np.where(curves.std(axis=0) > 0, curves.std(axis=0), 1)
         count = amounts.shape[1]
-        straight, bent = np.full(count, 1), np.full(count, 2)
+        straight = np.full(count, 1)
+        bent = np.full(count, 2)
         self.groups = np.concatenate([[0], straight, bent, np.full(curves.shape[1] - 2 * count, 3)])
 
     def departures(self, table: Table, actions: np.ndarray) -> np.ndarray:

@@ -40,12 +40,11 @@ UNSOLVED = warning(
 
 
 def averages(data: Dataset, question: Question) -> dict[str, Estimate]:
-    whole, plain = _without_end(data.whole()), replace(question, average=False, gamma=LOOKING_AHEAD)
+    whole = _without_end(data.whole())
+    plain = replace(question, average=False, gamma=LOOKING_AHEAD)
     hidden = HiddenStateTest(data.first_rows(TESTED_ROWS))
-    groups, limits = (
-        data.grouping.groups(data.whole(), positions_of(data.whole())),
-        (whole.rewards.min(), whole.rewards.max()),
-    )
+    groups = data.grouping.groups(data.whole(), positions_of(data.whole()))
+    limits = (whole.rewards.min(), whole.rewards.max())
     found, shared = {}, None
     for name, policy in question.targets.items():
         if policy is None or question.features is not None:
@@ -85,7 +84,8 @@ def averages(data: Dataset, question: Question) -> dict[str, Estimate]:
 
 def _without_end(data: Transitions) -> Transitions:
     """After a termination the next episode begins."""
-    firsts, none = np.flatnonzero(positions_of(data).steps == 0), np.zeros(len(data), bool)
+    firsts = np.flatnonzero(positions_of(data).steps == 0)
+    none = np.zeros(len(data), bool)
     following = (
         firsts[np.searchsorted(firsts, np.arange(len(data)), side="right") % len(firsts)] if len(firsts) else 1 * none
     )
@@ -107,7 +107,8 @@ def _on_state_values(data: Transitions, question: Question) -> Fit:
         raise ValueError(
             "With features or target_probs, average=True needs behavior_probs. Leave out features, and pass target=."
         )
-    weights, parts = weights_of(own) * own.target_probs / own.behavior_probs, {}
+    weights = weights_of(own) * own.target_probs / own.behavior_probs
+    parts = {}
     if (features := question.features) is not None:
         mapped = {name: features(getattr(own, name)) for name in ("observations", "next_observations")}
         parts = {
@@ -146,8 +147,10 @@ def _solved(fit: Fit, policy: Matrix) -> tuple[float, np.ndarray, np.ndarray]:
     tolerance = EXACT if has_cells(fit.data) else SETTLED
     theta, is_solved = equations.fixed_point(back, logged.sums((weights * rewards)[:, None]), tolerance)
     ratios, are_solved = equations.fixed_point(forth, arriving(means), tolerance)
-    theta, ratios = root @ theta, root @ ratios
-    after, shares = next_values(theta), weights * logged.times(ratios)[:, 0]
+    theta = root @ theta
+    ratios = root @ ratios
+    after = next_values(theta)
+    shares = weights * logged.times(ratios)[:, 0]
     errors = (rewards + after - means @ after - logged.times(theta)[:, 0]) / (1 - equations.leverage)
     return (
         float(means @ after + fit.data.rewards.mean()),

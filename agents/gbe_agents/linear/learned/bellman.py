@@ -170,7 +170,8 @@ class ActionValues:
         """
         equations = self.equations
         for step in range(self.horizon or most_steps):
-            left, ratios = self.horizon and self.horizon - step, equations.solve(features)
+            left = self.horizon and self.horizon - step
+            ratios = equations.solve(features)
             weights, carried = equations.logged.times(np.hstack([ratios, equations.with_broken(ratios)])).T
             if left != 1:
                 weights = np.where(equations.went_on, carried, weights * ~equations.broken)

@@ -45,7 +45,8 @@ class Sample:
         values = batches.flatten(batches.take(data.observations, self.rows))
         labels = set(data.source.observation_labels or ())
         self.columns = [Column(column, place in labels) for place, column in enumerate(values.T)]
-        self.table, self.actions = Table(values, self.columns), data.actions[self.rows]
+        self.table = Table(values, self.columns)
+        self.actions = data.actions[self.rows]
         self.weights = weights_of(data)[self.rows] / weights_of(data)[self.rows].mean()
         self.most_basis = MOST_BASIS_NUMBERS // len(data)
 
@@ -91,7 +92,8 @@ class LearnedFeatures:
 
     def usual_mixes(self, states: np.ndarray) -> np.ndarray:
         basis, codes = (part.astype(np.float64) for part in self._logged)
-        means, gram = codes.mean(axis=0), basis.T @ basis
+        means = codes.mean(axis=0)
+        gram = basis.T @ basis
         slopes = np.linalg.solve(gram + np.diag(0.01 * np.diag(gram) + 1e-6), basis.T @ (codes - means))
         return np.asarray(means + states @ slopes, np.float32)
 
@@ -107,8 +109,10 @@ class CellFeatures:
 
     def __init__(self, data: Transitions) -> None:
         rows = exact_rows(data.observations)
-        self.catalogue, self.coding = Catalogue(rows[:0]).including(rows), Labels(data.actions)
-        states, places = self.catalogue.positions(data.observations), self.coding.places(data.actions)
+        self.catalogue = Catalogue(rows[:0]).including(rows)
+        self.coding = Labels(data.actions)
+        states = self.catalogue.positions(data.observations)
+        places = self.coding.places(data.actions)
         self.counts = np.zeros((self.catalogue.n_features, len(self.coding.known)), np.float32)
         np.add.at(self.counts, (states, places), 1)
 

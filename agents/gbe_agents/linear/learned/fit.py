@@ -40,7 +40,8 @@ class Fit:
     ) -> None:
         """Learned features should predict the rewards, or else the columns of `outcomes`."""
         self.data, self.horizon, self.seed = data, question.horizon, question.seed or 0
-        self.positions, self.weights = positions_of(data), weights_of(data)
+        self.positions = positions_of(data)
+        self.weights = weights_of(data)
         self.discounts = discounts_of(data, question) * ~data.terminated * (question.horizon != 1)
         self.goes_on = np.append(self.positions.ages[1:] > 0, False)
         self.broken = are_broken_off(data)
@@ -85,7 +86,8 @@ class Fit:
     def paying(self, rewards: np.ndarray) -> "Fit":
         """The same features, with other rewards."""
         other = copy.copy(self)
-        other.data, other.readings = with_columns(self.data, rewards=rewards), {}
+        other.data = with_columns(self.data, rewards=rewards)
+        other.readings = {}
         return other
 
     def serving(self, outcomes: np.ndarray, question: Question) -> "Fit":

@@ -94,9 +94,11 @@ class Judge:
 
     def _by_weights(self, name: str) -> tuple[Estimate, Ledger, np.ndarray]:
         """Of one step, where only the ratios are known, or the table is too large for features."""
-        own, positions = completed(self.data, self.question.about(name)), positions_of(self.data)
+        own = completed(self.data, self.question.about(name))
+        positions = positions_of(self.data)
         shares = ratio_shares(own)
-        value, none = float(shares @ own.rewards), np.zeros(len(own))
+        value = float(shares @ own.rewards)
+        none = np.zeros(len(own))
         ledger = Ledger(self.rows.grouping).add(own, positions, shares * (own.rewards - value), shares, none, none)
         return Estimate(value=value, critic=ConstantCritic(value)), ledger, shares
 
@@ -105,7 +107,8 @@ class Judge:
         """What the features miss of the behavior's own value, which the logged returns show."""
         if self.is_one_step or not self.over_episodes:
             return None
-        fitted, logged = reading_of(self.fit, self.question, None), behavior_value(self.dataset, self.question)
+        fitted = reading_of(self.fit, self.question, None)
+        logged = behavior_value(self.dataset, self.question)
         return None if logged is None else logged - fitted.estimate
 
     def _with_misfit_checked(self, estimate: Estimate, name: str) -> Estimate:
@@ -114,7 +117,8 @@ class Judge:
         Logged probabilities are tried on every method's answer later. Without them, estimated ones are tried here.
         """
         if (shortfall := self.shortfall) is not None and shortfall.has_interval:
-            moved, real = estimate + shortfall, abs(shortfall.beyond_noise)
+            moved = estimate + shortfall
+            real = abs(shortfall.beyond_noise)
             estimate = replace(estimate, value=moved.value, contributions=moved.contributions)
             estimate = estimate.allowing({Reason.MISFIT: Allowance(own=allowances.TABLE_MISFIT * real)})
         if self.data.behavior_probs is not None or not self.over_episodes or self._estimated is None:

@@ -48,12 +48,15 @@ class _Chances:
 
     def __init__(self, data: Transitions, sample: Sample, seed: int) -> None:
         self.data, self.coding = data, Labels(data.actions)
-        self.taken, count = self.coding.places(data.actions), len(self.coding.known)
+        self.taken = self.coding.places(data.actions)
+        count = len(self.coding.known)
         basis, penalties = _basis(data, sample, regression.coded(sample.actions, True)[:, :MOST_TARGETS], seed)
-        inputs, taken = basis[sample.rows], np.eye(count, dtype=np.float32)[self.taken[sample.rows]]
+        inputs = basis[sample.rows]
+        taken = np.eye(count, dtype=np.float32)[self.taken[sample.rows]]
         shares = np.maximum(taken.mean(axis=0), 0.5 / len(taken))
         # Each step is Newton's with one curvature for all rows, and with momentum, so that it costs two products.
-        curvature, gram = np.minimum(2 * shares, 0.5), (inputs.T @ inputs).astype(np.float64)
+        curvature = np.minimum(2 * shares, 0.5)
+        gram = (inputs.T @ inputs).astype(np.float64)
         penalties = penalties * np.mean(shares * (1 - shares))
         inverse = np.linalg.inv(gram + np.diag(penalties / curvature.mean() + 1e-6 * np.diag(gram) + 1e-9))
         weights, change = np.zeros((2, basis.shape[1], count))
@@ -81,7 +84,8 @@ class _Chances:
                 self.coding.places(policy.actions), policy.logged_distribution(self.data).T, strict=True
             ):
                 wanted[:, place] += column
-        rare, rows = min(RARE, RARE_AMONG_MANY / count), np.arange(len(wanted))
+        rare = min(RARE, RARE_AMONG_MANY / count)
+        rows = np.arange(len(wanted))
         for limit in rare * np.array([10, 3, 1, 0.3, 0.1]):
             doubtful = wanted[:, :count] * (self.table < limit)
             if doubtful[rows, self.taken].sum() <= rare / 2 * doubtful.sum():
@@ -99,7 +103,8 @@ class _Spread:
         gram = inputs.T @ inputs + np.diag(penalties + 1e-9)
         self.means = basis @ np.linalg.solve(gram, inputs.T @ amounts[sample.rows])
         low, high = np.quantile(amounts - self.means, [(1 - USUAL) / 2, (1 + USUAL) / 2], axis=0)
-        self.low, self.high = low - 1e-6 * np.abs(amounts).max(), high + 1e-6 * np.abs(amounts).max()
+        self.low = low - 1e-6 * np.abs(amounts).max()
+        self.high = high + 1e-6 * np.abs(amounts).max()
 
     def probabilities(self) -> None:
         return None

@@ -54,7 +54,8 @@ class Products(NamedTuple):
         count, (codes, width) = weights.shape[1], self.mask.shape
         table = np.zeros((codes, width, count), np.float32)
         table[self.mask] = weights
-        out, table = np.empty((len(self.codes), count), np.float32), np.ascontiguousarray(table.transpose(2, 0, 1))
+        out = np.empty((len(self.codes), count), np.float32)
+        table = np.ascontiguousarray(table.transpose(2, 0, 1))
         if codes * count <= FEW_COLUMNS:
             _times(self.basis, self.codes, table, out)
             return out
@@ -65,7 +66,8 @@ class Products(NamedTuple):
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         count, (codes, width) = values.shape[1], self.mask.shape
-        total, values = np.zeros((codes, count, width)), np.ascontiguousarray(values, np.float32)
+        total = np.zeros((codes, count, width))
+        values = np.ascontiguousarray(values, np.float32)
         for rows in self._pieces():
             if codes * count <= FEW_COLUMNS:
                 total += _sums(self.basis[rows], self.codes[rows], values[rows])
@@ -75,7 +77,8 @@ class Products(NamedTuple):
         return total.transpose(0, 2, 1)[self.mask]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        total, used = np.zeros((len(self.penalties),) * 2), np.flatnonzero(weights)
+        total = np.zeros((len(self.penalties),) * 2)
+        used = np.flatnonzero(weights)
         for first in range(0, len(used), ROWS_AT_ONCE):
             rows = used[first : first + ROWS_AT_ONCE]
             part = self._written_out(self.basis[rows], self.codes[rows] * np.sqrt(weights[rows, None]))
@@ -86,7 +89,8 @@ class Products(NamedTuple):
         return inverse_root(gram + np.diag(self.penalties))
 
     def leverage(self, root: np.ndarray) -> np.ndarray:
-        parts, root = [], root.astype(np.float32)
+        parts = []
+        root = root.astype(np.float32)
         for rows in self._pieces():
             mapped = linalg.blas.strmm(1.0, root.T, self._written_out(self.basis[rows], self.codes[rows]).T, lower=True)
             parts.append(np.einsum("kt,kt->t", mapped, mapped))
@@ -141,7 +145,8 @@ def _times(basis: np.ndarray, codes: np.ndarray, table: np.ndarray, out: np.ndar
         for column in range(len(table)):
             total = np.float32(0)
             for code in range(codes.shape[1]):
-                weights, product = table[column, code], np.float32(0)
+                weights = table[column, code]
+                product = np.float32(0)
                 for k in range(len(row)):
                     product += row[k] * weights[k]
                 total += product * codes[t, code]
@@ -155,7 +160,8 @@ def _sums(basis: np.ndarray, codes: np.ndarray, values: np.ndarray) -> np.ndarra
         row = basis[t]
         for code in range(codes.shape[1]):
             for column in range(values.shape[1]):
-                factor, total = codes[t, code] * values[t, column], out[code, column]
+                factor = codes[t, code] * values[t, column]
+                total = out[code, column]
                 for k in range(len(row)):
                     total[k] += factor * row[k]
     return out

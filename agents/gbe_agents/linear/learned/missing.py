@@ -22,7 +22,9 @@ MOST_MISSING = 0.5  # of the rewards
 def with_rewards_filled(data: Transitions, seed: int) -> Transitions:
     assert data.missing_rewards is not None
     shares = np.ones(len(data))
-    rewards, remarks, missing = data.rewards.copy(), list(data.source.remarks), data.missing_rewards
+    rewards = data.rewards.copy()
+    remarks = list(data.source.remarks)
+    missing = data.missing_rewards
     if missing.all():
         raise ValueError(f"{data.source.where(0)} and on: every reward is empty. Name the column that holds them.")
     goes_on = ~data.terminated
@@ -73,7 +75,8 @@ def _filled(data: Transitions, values: np.ndarray, missing: np.ndarray, seed: in
 
 
 def _predicted(rows: Transitions, targets: np.ndarray, wanted: Transitions, seed: int) -> np.ndarray:
-    features, weights = LearnedFeatures(Sample(rows), targets[:, None], seed, relaxed=False), weights_of(rows)
+    features = LearnedFeatures(Sample(rows), targets[:, None], seed, relaxed=False)
+    weights = weights_of(rows)
     fitted, asked = (
         features.matrix(features.encode(one.observations), features.mixes(one.observations, one.actions))
         for one in (rows, wanted)

@@ -59,7 +59,8 @@ def weighted(estimate: Estimate, data: Dataset, question: Question) -> Estimate:
     plain, robust = (corrections(data, question, critic) for critic in (None, estimate.critic))
     assert plain is not None and robust is not None
     one, other = (verdict.under_bound(found, verdict.UNBOUNDED) for found in (plain, robust))
-    own, gap = one.contributions[GROUPS], (one - other).contributions[GROUPS]
+    own = one.contributions[GROUPS]
+    gap = (one - other).contributions[GROUPS]
     share = float(np.clip(own @ gap / (gap @ gap), 0, 1)) if gap.any() and plain.effective_returns else 1.0
     blend = one * (1 - share) + other * share
     blend = blend.allowing(_for_heavy_rows(completed(data.first, question), blend, estimate))

@@ -71,13 +71,17 @@ def given_starts(fit: Fit, question: Question, name: str | None) -> Matrix | Non
 
 def read(fit: Fit, values: ActionValues, given: Matrix | None = None) -> list[Reading]:
     """For each outcome: from the log's own starts, unless others are `given`."""
-    count, theta, starts = len(fit.data), values.stage().theta, fit.starts * (given is None)
+    count = len(fit.data)
+    theta = values.stage().theta
+    starts = fit.starts * (given is None)
     if given is None:
         features = values.policy.sums(np.pad(starts / starts.sum(), (0, values.policy.rows - count))[:, None])
     else:
         features = given.sums(np.full((given.rows, 1), 1 / given.rows))
-    sway, found = values.sway({None: features}), []
-    weights, at_rows = sway.weights[:, 0], values.policy.times(theta)[:count].astype(np.float64)
+    sway = values.sway({None: features})
+    found = []
+    weights = sway.weights[:, 0]
+    at_rows = values.policy.times(theta)[:count].astype(np.float64)
     for outcome, (terms, own) in enumerate(zip(sway.terms.T, at_rows.T, strict=True)):
         ledger = Ledger(fit.grouping).add(fit.data, fit.positions, terms, weights, starts, own)
         estimate = Estimate(

@@ -119,9 +119,11 @@ class Selection:
 
     def _extend(self, proposals: Iterable[tuple[Term, float]], groups: Sequence[int] | None = None) -> None:
         """Each proposal is a term, and the score that it needs."""
-        groups, scored = range(len(self.fixed)) if groups is None else groups, []
+        groups = range(len(self.fixed)) if groups is None else groups
+        scored = []
         is_open = np.isin(self.groups, groups) & (np.bincount(self.groups)[self.groups] <= MOST_FEATURES / 8)
-        owners, weighted = self.groups[is_open], self.codes[:, is_open] * self.weights[:, None].astype(np.float32)
+        owners = self.groups[is_open]
+        weighted = self.codes[:, is_open] * self.weights[:, None].astype(np.float32)
         flows = weighted[:, :, None] * self.residuals[:, None]
         flat = flows.reshape(len(flows), -1)
         squares = flat * flat
@@ -134,11 +136,13 @@ class Selection:
                 if score > needed and Part(term, group) not in self.parts:
                     scored.append((score, len(own), Part(term, group)))
                     self.values[term] = values
-        parts, room = list(self.parts), MOST_FEATURES + len(self.groups) - len(self.owners)
+        parts = list(self.parts)
+        room = MOST_FEATURES + len(self.groups) - len(self.owners)
         for _, size, part in sorted(scored, key=lambda one: -one[0]):
             basis = sum(self.values[term].shape[1] for term in {part.term, *(one.term for one in parts)})
             if size <= room and basis <= self.most_basis:
-                parts, room = [*parts, part], room - size
+                parts = [*parts, part]
+                room = room - size
         if len(parts) > len(self.parts):
             self._fit(parts)
 
@@ -149,13 +153,17 @@ class Selection:
     def _fit(self, parts: list[Part]) -> None:
         """Leaves the `parts` that the evidence keeps, with their `gram`, weights `theta` and `residuals`."""
         self.values |= {part.term: self._values(part.term) for part in parts}
-        design, rows = self._design(parts), len(self.table)
+        design = self._design(parts)
+        rows = len(self.table)
         matrix = design.matrix(np.hstack([self.values[term] for term in design.terms]), self.codes)
-        self.owners, self.gram = design.owners()[matrix.mask], matrix.gram(self.weights)
-        sums, squares = matrix.sums(self.weights[:, None] * self.targets), self.weights @ self.targets**2
+        self.owners = design.owners()[matrix.mask]
+        self.gram = matrix.gram(self.weights)
+        sums = matrix.sums(self.weights[:, None] * self.targets)
+        squares = self.weights @ self.targets**2
         sizes = np.bincount(self.owners, np.diag(self.gram)) / np.bincount(self.owners) + 1e-12
         penalties = np.where(np.isnan(design.penalties), sizes * FIRST_PENALTY / rows, design.penalties)
-        is_fixed, kept = np.arange(len(parts)) < len(self.fixed), np.arange(len(self.owners))
+        is_fixed = np.arange(len(parts)) < len(self.fixed)
+        kept = np.arange(len(self.owners))
         penalties[is_fixed] = 1e-3 * sizes[is_fixed] / rows
         for update in range(UPDATES + 1 if len(parts) > len(self.fixed) else 1):
             root, freedoms = self._freedoms(penalties[self.owners])
@@ -169,7 +177,9 @@ class Selection:
             updated = np.maximum(freedom / (signal + 1e-300), LEAST_PENALTY * sizes)
             penalties = np.where(is_fixed, penalties, updated)
             stays = np.flatnonzero((is_fixed | (freedom >= LEAST_FREEDOM))[self.owners])
-            kept, sums, self.owners = kept[stays], sums[stays], self.owners[stays]
+            kept = kept[stays]
+            sums = sums[stays]
+            self.owners = self.owners[stays]
             self.gram = self.gram[np.ix_(stays, stays)]
         whole = np.zeros((len(matrix.penalties), theta.shape[1]))
         whole[kept] = theta

@@ -22,8 +22,10 @@ class Column:
         self.labels = distinct[np.argsort(-counts, kind="stable")[:MOST_LABELS]] if is_label else None
         middles = (np.cumsum(counts) - counts / 2) / len(values)
         some = np.unique(np.searchsorted(middles, np.linspace(0, middles[-1], 200)))
-        self.points, self.scores = distinct[some], ndtri(middles[some])
-        self.centre, self.spread = values.mean(), values.std() or 1.0
+        self.points = distinct[some]
+        self.scores = ndtri(middles[some])
+        self.centre = values.mean()
+        self.spread = values.std() or 1.0
         self.edges = np.unique(np.quantile(values, np.arange(1, BINS) / BINS, method="lower"))
         raw = self._raw(values)
         self.means = raw.mean(axis=0)
@@ -44,7 +46,8 @@ class Column:
     def _raw(self, values: np.ndarray) -> np.ndarray:
         if self.labels is not None:
             return (values[:, None] == self.labels).astype(np.float32)
-        line, score = np.clip((values - self.centre) / self.spread, -FARTHEST, FARTHEST), self.score(values)
+        line = np.clip((values - self.centre) / self.spread, -FARTHEST, FARTHEST)
+        score = self.score(values)
         return np.column_stack([line, natural_spline(score), score])
 
 

@@ -35,7 +35,8 @@ def about_the_stability(fit: JackknifeSolution, sampled: Callable[[np.ndarray], 
     """A fixed rule has no other rung to turn to when its equations come out nearly singular."""
     if len(fit.shares) < 2:
         return
-    size, noise = np.linalg.norm(sampled(fit.thetas[:1])), np.linalg.norm(sampled(fit.deviations[0]))
+    size = np.linalg.norm(sampled(fit.thetas[:1]))
+    noise = np.linalg.norm(sampled(fit.deviations[0]))
     if noise > MOST_NOISE * size > 0:
         yield warning(
             "unstable",

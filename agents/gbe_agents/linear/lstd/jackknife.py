@@ -35,7 +35,10 @@ class JackknifeSolution:
         self.totals = np.sum([block.totals for block in self.blocks], axis=0)
         self.gram = None if sums.gram is None else sums.gram / self.counts[1]
         self.shares = np.array([block.counts[1] for block in self.blocks]) / self.counts[1]
-        self.inverses, self.pulls, thetas, sizes = [], [], [], []
+        self.inverses = []
+        self.pulls = []
+        thetas = []
+        sizes = []
         for k in range(sums.rungs):
             matrix = self.ridge * np.eye(sums.width)
             vector = np.sum([block.vectors[k] for block in self.blocks], axis=0)
@@ -76,7 +79,9 @@ class JackknifeSolution:
         The exact move is (A - A_j)^-1 (A_j theta - b_j). Its series in A^-1 A_j is taken to second order, and
         closed as if A_j were its share of A. That needs no further solve.
         """
-        rest, moves, unstable = 1 - self.shares[:, None], [], []
+        rest = 1 - self.shares[:, None]
+        moves = []
+        unstable = []
         for k, (theta, inverse) in enumerate(zip(self.thetas, self.inverses, strict=True)):
             residuals = np.array([block.matrices[k] @ theta - block.vectors[k] for block in self.blocks])
             first = inverse.solve(residuals + self.shares[:, None] * self.pulls[k])

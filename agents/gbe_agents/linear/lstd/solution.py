@@ -71,7 +71,8 @@ class LSTDSolution(LinearSolution):
 
     def _finish(self, estimate: Estimate, start: StartFeatures, data: Dataset | None) -> Estimate:
         fit, values = self.fit, self.fit.read(start.features, start.row)
-        own, noise = list(diagnostics.about_the_fit(fit, start.features)), at_rung(values, fit.rung)
+        own = list(diagnostics.about_the_fit(fit, start.features))
+        noise = at_rung(values, fit.rung)
         estimate = replace(estimate, contributions=noise.contributions).finding(*own)
         estimate = estimate.allowing(noise.allowances).allowing(ladder_allowances(fit, values))
         if self.rung is None:

@@ -133,7 +133,11 @@ def _differences(table: np.ndarray, numbers: _StepColumns) -> np.ndarray:
     following, weights, discounts, rewards = numbers
     out = np.empty((len(following), table.shape[1] + 1))
     for t in range(len(following)):
-        now, after, row, weight, discount = table[t], table[following[t]], out[t], weights[t], discounts[t]
+        now = table[t]
+        after = table[following[t]]
+        row = out[t]
+        weight = weights[t]
+        discount = discounts[t]
         for j in range(len(now)):
             row[j] = weight * (now[j] - discount * after[j])
         row[-1] = weight * rewards[t]
@@ -152,9 +156,12 @@ def _add_sparse(
     last = np.uint32(len(out) - 1)
     for row in live[:count]:
         t = np.uint32(first + row)
-        weight, after = weights[t], following[t]
-        reward, onward = weight * rewards[t], weight * discounts[t]
-        here, there = range(table.indptr[t], table.indptr[t + 1]), range(table.indptr[after], table.indptr[after + 1])
+        weight = weights[t]
+        after = following[t]
+        reward = weight * rewards[t]
+        onward = weight * discounts[t]
+        here = range(table.indptr[t], table.indptr[t + 1])
+        there = range(table.indptr[after], table.indptr[after + 1])
         for entry in range(traces.indptr[row], traces.indptr[row + 1]):
             i = traces.indices[entry]
             for k in range(len(slots)):

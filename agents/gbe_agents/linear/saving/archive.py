@@ -57,7 +57,9 @@ def load(
         state = migrated("State", state, decoder.version)
         method = as_version_1(state["method"]) if state["as_version_1"] else state["method"]
         estimator = StreamingEstimator(_question(state["task"], state["rule"], state["seed"]), method)
-        estimator.held, estimator.run, saved = state["held"], state["run"], state["fingerprint"]
+        estimator.held = state["held"]
+        estimator.run = state["run"]
+        saved = state["fingerprint"]
     if (example := _example(estimator, action_space)) is not None:
         estimator.question = estimator.question.tried_on(example)
     for name, now in _fingerprint(estimator).items():
@@ -95,7 +97,8 @@ def _as_given(policy: Policy | None) -> object:
 
 def _question(saved: SavedQuestion, rule: Rule | None, seed: int | None) -> Question:
     settings = dict(vars(saved))
-    target, behavior = untried(settings.pop("target"), "target"), untried(settings.pop("behavior"), "behavior")
+    target = untried(settings.pop("target"), "target")
+    behavior = untried(settings.pop("behavior"), "behavior")
     return Question(targets={TARGET: target}, behavior=behavior, trace=rule, seed=seed, **settings)
 
 
@@ -118,7 +121,8 @@ def _example(estimator: StreamingEstimator, action_space: Space | None) -> Examp
 def _functions(
     document: dict[str, Any], given: dict[str, Any], from_environment: Callable[[str], Any], path: PathLike
 ) -> dict[str, Any]:
-    needed, borrowed = document["functions"], document["state"]["task"]["fields"]["borrowed"]["tuple"]
+    needed = document["functions"]
+    borrowed = document["state"]["task"]["fields"]["borrowed"]["tuple"]
     if unknown := [name for name in given if name not in needed]:
         wanted = ", ".join(needed) or "none"
         raise Refusal(f"{path} has no use for {', '.join(unknown)}. The functions that it needs: {wanted}.")

@@ -51,7 +51,8 @@ def as_version_1(method: LSTD | Gradient) -> LinearMethod:
 
 def _limits_from_extremes(fields: Fields) -> Fields:
     """Version 1 did not keep terminating steps apart, which leaves the possible range a little wider."""
-    (least, min_discount), (most, max_discount) = fields["lows"].tolist(), fields["highs"].tolist()
+    least, min_discount = fields["lows"].tolist()
+    most, max_discount = fields["highs"].tolist()
     return {"limits": Limits(least, most, least, most, min_discount, max_discount)}
 
 

@@ -17,7 +17,8 @@ def now_and_next(function: Callable[[batches.Batch], np.ndarray], data: Transiti
     After a termination any value stands in, since the discount there is 0.
     """
     now, joined = function(data.observations), boundaries(data, None).joined
-    following, apart = np.roll(now, -1), np.flatnonzero(np.append(~joined[1:], True) & ~data.terminated)
+    following = np.roll(now, -1)
+    apart = np.flatnonzero(np.append(~joined[1:], True) & ~data.terminated)
     if len(apart):
         following[apart] = function(batches.take(data.next_observations, apart))
     return now, following

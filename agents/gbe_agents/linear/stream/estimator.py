@@ -53,7 +53,8 @@ class StreamingEstimator:
             raise
 
     def _update(self, parts: Iterable[tuple[int, Transitions]]) -> None:
-        held, run = list(self.held), snapshot(self.run)
+        held = list(self.held)
+        run = snapshot(self.run)
         for lane, data in parts:
             if not isinstance(data, Transitions):
                 raise TypeError(f"Expected gbe_gym.Transitions; got {type(data).__name__}.")
@@ -82,7 +83,8 @@ class StreamingEstimator:
 
     def empty_run(self, parts: Iterable[Transitions]) -> LearningState:
         """A run with nothing learned, and defaults from the first rows of `parts`."""
-        first, wanted = [], max(self._calibration_rows(), 1)
+        first = []
+        wanted = max(self._calibration_rows(), 1)
         for data in parts:
             first.append(data[:wanted])
             wanted -= len(first[-1])
@@ -94,7 +96,8 @@ class StreamingEstimator:
         """Work out the sums that a file left out. The rows are complete, so only the features are called."""
         run = self.run
         if run is not None and run.journal is not None:
-            statistics, question = EpisodeStatistics(np.zeros((4, run.width))), Question(features=run.features)
+            statistics = EpisodeStatistics(np.zeros((4, run.width)))
+            question = Question(features=run.features)
             learner = self.method._start(run.width, run.rule, Scales(1.0, 1.0))
             again = LearningState(run.features, run.rule, learner, statistics, run.sample, run.source, run.stride)
             for lane, block, data in run.journal:
@@ -107,7 +110,8 @@ class StreamingEstimator:
 
     def _run_over(self, parts: Held) -> LearningState:
         if len(parts) > 1 and _joinable(parts[-2], *parts[-1]):  # calibrate on unbroken rows
-            (lane, data), parts = parts[-1], parts[:-1]
+            lane, data = parts[-1]
+            parts = parts[:-1]
             _hold(parts, lane, data[:CALIBRATION_ROWS])
             if len(data) > CALIBRATION_ROWS:
                 parts.append((lane, data[CALIBRATION_ROWS:]))

@@ -28,7 +28,8 @@ NO_DISTRIBUTION = (
 
 def make_steps(data: Transitions, question: Question, features: FeatureMap, tail: Tail | None) -> Steps:
     """Prepare completed data. A next observation that is also the next row's observation is coded once."""
-    size, marks = len(data), boundaries(data, tail)
+    size = len(data)
+    marks = boundaries(data, tail)
     apart = np.flatnonzero(np.append(~marks.joined[1:], True) & ~data.terminated)
     following = np.arange(1, size + 1, dtype=np.uint32)
     following[-1] = 0  # any row will do after a termination, where the discount is 0

@@ -35,7 +35,8 @@ def sum_shards(estimator: StreamingEstimator, data: Dataset, shards: Sequence[Sh
     if features is not run.features:
         run.grow(features, run.width // run.features.n_features * features.n_features, estimator.method)
     run.learner.prepare(sum(counts))
-    empty, positions = replace(snapshot(run), journal=None), np.cumsum([0, *counts[:-1]]).tolist()
+    empty = replace(snapshot(run), journal=None)
+    positions = np.cumsum([0, *counts[:-1]]).tolist()
     jobs = [
         (shard, estimator.question, estimator.method, empty, at) for shard, at in zip(shards, positions, strict=True)
     ]
@@ -49,10 +50,8 @@ def sum_shards(estimator: StreamingEstimator, data: Dataset, shards: Sequence[Sh
 def sum_clusters(estimator: StreamingEstimator, data: Transitions) -> LearningState:
     """Noise is measured between blocks of rows, so each block is given whole clusters."""
     assert data.clusters is not None
-    blocks, data = (
-        hashed(data.clusters) % CLUSTER_BLOCKS,
-        with_columns(data, episode_starts=positions_of(data).steps == 0),
-    )
+    blocks = hashed(data.clusters) % CLUSTER_BLOCKS
+    data = with_columns(data, episode_starts=positions_of(data).steps == 0)
     run = estimator.empty_run([data])
     size = run.learner.prepare(MOST_BLOCKS * int(np.bincount(blocks).max()))
     for block in np.unique(blocks).tolist():

@@ -111,7 +111,8 @@ class LinearSolution(ABC):
             return None
         points, weights = self.truth.weights() if self.truth.weights else (self.run.sample.observations, None)
         if weights is not None:
-            points, weights = batches.take(points, np.flatnonzero(weights)), weights[weights > 0]
+            points = batches.take(points, np.flatnonzero(weights))
+            weights = weights[weights > 0]
         squares = (self.value(points) - true_values(self.question, points)) ** 2
         return float(np.sqrt(np.average(squares, weights=weights)))
 

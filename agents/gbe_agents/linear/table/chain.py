@@ -35,13 +35,16 @@ class Chain:
         after, self.keys = keys & UNKNOWN, keys
         self.following = np.where(after == UNKNOWN, self.state, np.maximum(after - 1, 0)).astype(np.int32)
         new = np.append(True, np.diff(keys >> STATE_BITS) != 0)
-        self.pair, self.pair_state = (np.cumsum(new) - 1).astype(np.int32), self.state[new]
+        self.pair = (np.cumsum(new) - 1).astype(np.int32)
+        self.pair_state = self.state[new]
         self.pair_weight = self.by_pair(sums.weight)
-        self.reward, self.discount = ratio(sums.reward, sums.weight), ratio(sums.discount, sums.weight)
+        self.reward = ratio(sums.reward, sums.weight)
+        self.discount = ratio(sums.discount, sums.weight)
         self.within = ratio(sums.weight, self.pair_weight[self.pair])
         self._share_out(after == UNKNOWN)
         self.scatter = np.maximum(ratio(sums.reward_square, sums.weight) - self.reward**2, 0)
-        self.leverage, self.visits = ratio(sums.square, self.pair_weight[self.pair] ** 2), self.by_state(sums.count)
+        self.leverage = ratio(sums.square, self.pair_weight[self.pair] ** 2)
+        self.visits = self.by_state(sums.count)
         self.pair_keys = keys[new] >> STATE_BITS
         actions = self.pair_keys & (2**ACTION_BITS - 1)
         self.chances = self._chances(sums, int(np.count_nonzero(np.bincount(actions))))
@@ -75,7 +78,8 @@ class Chain:
         self.own_discount, self.stranded = self.discount, broken
         if broken.any():
             flows = self.within * self.discount
-            went_on, whole = self.by_pair(flows * ~broken)[self.pair], self.by_pair(flows)[self.pair]
+            went_on = self.by_pair(flows * ~broken)[self.pair]
+            whole = self.by_pair(flows)[self.pair]
             self.stranded = broken & (went_on == 0)
             self.discount = np.where(self.stranded, self.discount, self.discount * ~broken * ratio(whole, went_on))
 

@@ -46,8 +46,10 @@ class TransitionCounts:
                 "Number the actions from 0, or pass features."
             )
         states = table.indices.astype(np.int64)
-        keys, sizes = keys_of(data, states[: len(steps)], states[steps.following]), weights_of(data)
-        inverse, paid = sizes if data.behavior_probs is None else sizes / data.behavior_probs, rho * data.rewards
+        keys = keys_of(data, states[: len(steps)], states[steps.following])
+        sizes = weights_of(data)
+        inverse = sizes if data.behavior_probs is None else sizes / data.behavior_probs
+        paid = rho * data.rewards
         sums = Sums(
             sizes, inverse, rho, rho * data.target_probs, paid, rho * steps.discounts, rho**2, paid * data.rewards
         )

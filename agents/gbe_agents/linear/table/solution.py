@@ -110,11 +110,14 @@ class TableSolution(LinearSolution):
         self, estimate: Estimate, influence: Influence, start: StartFeatures, data: Dataset
     ) -> Estimate:
         """By a second pass. Where that sees only the first part of a long stream, its noise stands for the rest."""
-        ledger, chain, critic = Ledger(Grouping(estimate.steps, estimate.episodes)), self.values.chain, self.critic()
+        ledger = Ledger(Grouping(estimate.steps, estimate.episodes))
+        chain = self.values.chain
+        critic = self.critic()
         for chunk, positions in with_positions(in_pieces(data, ROWS_AT_ONCE)):
             chunk = completed(chunk, self.question)
             states, following = critic.states_of(chunk)
-            entries, sizes = chain.entries_of(keys_of(chunk, states, following)), row_weights(chunk)
+            entries = chain.entries_of(keys_of(chunk, states, following))
+            sizes = row_weights(chunk)
             errors = influence.errors[entries] + influence.slopes[entries] * (chunk.rewards - chain.reward[entries])
             starts = weights_of(chunk) * (positions.steps == 0 if start.row == STARTS else start.row is not None)
             ledger.add(chunk, positions, sizes * errors, sizes * influence.weights[entries], starts, self.theta[states])

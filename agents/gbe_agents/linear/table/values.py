@@ -50,7 +50,8 @@ class Values:
 
     def __init__(self, chain: Chain, limits: Limits, horizon: int | None) -> None:
         self.chain, self.limits, self.horizon = chain, limits, horizon
-        self.moves, self.rewards = chain.moves(chain.filled), chain.by_state(chain.filled * chain.reward)
+        self.moves = chain.moves(chain.filled)
+        self.rewards = chain.by_state(chain.filled * chain.reward)
         visits = chain.visits * ~chain.dead
         self.visits = visits / max(visits.sum(), 1)
         self.solver = Solver(self.moves)
@@ -79,7 +80,8 @@ class Values:
         return values
 
     def read(self, start: np.ndarray) -> TableValue:
-        (occupancy, onward), value = self._occupancy(start), float(start @ self.values)
+        occupancy, onward = self._occupancy(start)
+        value = float(start @ self.values)
         is_unseen = occupancy @ self.chain.missing > 0 or self.chain.stranded.any()
         unseen, extremes = self._unseen(start) if is_unseen else (0.0, (value, value))
         return TableValue(value, self._influence(occupancy, onward), unseen, extremes)
@@ -96,14 +98,16 @@ class Values:
         )
         residuals = targets - chain.by_pair(chain.within * targets)[chain.pair]
         own = chain.by_pair(leverage)[chain.pair]  # one over each pair's effective count
-        raised, weights = share * np.sqrt(ratio(np.ones(len(own)), np.where(own < 0.999, 1 - own, 0))), share * visits
+        raised = share * np.sqrt(ratio(np.ones(len(own)), np.where(own < 0.999, 1 - own, 0)))
+        weights = share * visits
         # One row shows no spread of its own, so it is given that of the others.
         repeated = (own < 0.999) * chain.within * (weights > 0)
         if repeated.any():
             pooled = repeated @ (ratio(residuals, visits) ** 2 + scatter) / repeated.sum()
         else:
             pooled = np.var(chain.reward[chain.filled > 0].tolist() or 0)
-        squares, totals = weights**2 @ leverage, chain.pair_weight[chain.pair]
+        squares = weights**2 @ leverage
+        totals = chain.pair_weight[chain.pair]
         return Influence(
             weights=ratio(weights, totals),
             errors=ratio(raised * residuals, totals),
@@ -119,7 +123,9 @@ class Values:
         if self.horizon is None:
             occupancy = np.maximum(self.solver.solve(start, transposed=True), 0)
             return occupancy, occupancy[chain.state] * self.values[chain.following]
-        occupancy, onward, now = np.zeros(chain.size), np.zeros(len(chain.state)), start
+        occupancy = np.zeros(chain.size)
+        onward = np.zeros(len(chain.state))
+        now = start
         forwards = self.moves.T
         for values in self.by_steps_left[-2::-1]:
             occupancy += now
@@ -131,17 +137,22 @@ class Values:
 
     def _unseen(self, start: np.ndarray) -> tuple[float, Interval]:
         chain = self.chain
-        moves, rewards = chain.moves(chain.known * ~chain.stranded), chain.by_state(chain.known * chain.reward)
+        moves = chain.moves(chain.known * ~chain.stranded)
+        rewards = chain.by_state(chain.known * chain.reward)
         stranded = chain.by_state(chain.known * chain.stranded * chain.discount)
         if self.horizon is None:
             occupancy = Solver(moves).solve(start, transposed=True)
-            chance, certain = float(occupancy @ (chain.missing + stranded)), float(occupancy @ rewards)
+            chance = float(occupancy @ (chain.missing + stranded))
+            certain = float(occupancy @ rewards)
             low, high = certain + chance * self._believable(None)
             return chance, (low, high)
         chance, ends, now, forwards, carried = 0.0, np.zeros(2), start, moves.T, 0.0
         for left in range(self.horizon, 0, -1):
-            lost, carried = float(now @ chain.missing) + carried, float(now @ stranded)
-            chance, ends, now = chance + lost, ends + now @ rewards + lost * self._believable(left), forwards @ now
+            lost = float(now @ chain.missing) + carried
+            carried = float(now @ stranded)
+            chance = chance + lost
+            ends = ends + now @ rewards + lost * self._believable(left)
+            now = forwards @ now
             if now.sum() + carried < 1e-12:
                 break
         return chance, (ends[0], ends[1])

@@ -36,7 +36,8 @@ def estimate(method: NeuralMethod, data: Dataset, question: Question) -> dict[st
         summary = Summary(
             data.whole(), question, log.states.shape[1] + log.actions.shape[1], session.rng(Stream.STARTS)
         )
-        coverage, maker = Coverage(log, session), RatioMaker(log, session)
+        coverage = Coverage(log, session)
+        maker = RatioMaker(log, session)
         updates = method.updates or usual_updates(log)
         for name, target in question.policies.items():
             policy = target.on_log(log.data)

@@ -87,8 +87,10 @@ class Fitting:
     def _rounds(self, updates: int, name: str) -> Iterator[np.ndarray]:
         """Yield the values of the starts after each round."""
         critic, log, session = self.critic, self.log, self.session
-        optimizer, every = Soap(critic.network.layers), math.ceil(updates / ROUNDS)
-        starts, count = log.encodings.encode_states(self.summary.starts), batches.length(self.summary.starts)
+        optimizer = Soap(critic.network.layers)
+        every = math.ceil(updates / ROUNDS)
+        starts = log.encodings.encode_states(self.summary.starts)
+        count = batches.length(self.summary.starts)
         left = np.full(count, critic.horizon or np.inf)
         first = critic.target_choices(log, self.summary.starts, self.rng) if critic.heads else None
         for update in session.track(f"Fitting the critic of {name}", updates):

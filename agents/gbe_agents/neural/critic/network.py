@@ -33,7 +33,8 @@ class Critic:
         self.updates = 0  # so far, over all the questions that it has served
         self.heads = 0 if policy.actions is None else len(policy.actions)
         discounts = summary.discounts * ~data.terminated
-        self.kept, self.mean_reward = min(float(discounts.mean()), 1 - 1e-9), float(data.rewards.mean())
+        self.kept = min(float(discounts.mean()), 1 - 1e-9)
+        self.mean_reward = float(data.rewards.mean())
         self.steps = float(self._steps(np.array(horizon or np.inf)))
         onward = np.minimum(discounts, 1 - 1 / (horizon or np.inf)) * ~np.append(log.boundaries.cuts[1:], True)
         returns = sums_ahead(data.rewards[None], onward)

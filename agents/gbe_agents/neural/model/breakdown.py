@@ -41,16 +41,19 @@ class Breakdown:
         count = int(np.clip(FEWEST_STEPS / summary.steps_that_count, 300, EPISODES))
         places = np.arange(count) % len(summary.groups)
         means, returns, *outcomes = self._episodes(policy, places)
-        groups, doubt = summary.groups[places], math.hypot(*(one.size for one in estimate.allowances.values()))
+        groups = summary.groups[places]
+        doubt = math.hypot(*(one.size for one in estimate.allowances.values()))
         shift = estimate.value - means.mean()
 
         def mean_of(values: np.ndarray, lanes: np.ndarray, allowance: Allowance) -> Estimate:
-            own, sizes = values[:, lanes].mean(axis=0), by_group(groups[lanes], np.ones(len(lanes)))
+            own = values[:, lanes].mean(axis=0)
+            sizes = by_group(groups[lanes], np.ones(len(lanes)))
             parts = {GROUPS: centred(by_group(groups[lanes], own), sizes) / len(lanes)}
             allowances = {Reason.MEMBERS: for_members(values[:, lanes].mean(axis=1)), Reason.REPLAY: allowance}
             return Estimate(value=float(own.mean()), contributions=parts, allowances=allowances)
 
-        relative, found = doubt / (estimate.size or 1), Details()
+        relative = doubt / (estimate.size or 1)
+        found = Details()
         for name, values in zip(self.question.outcomes, outcomes, strict=True):
             found.outcomes[name] = mean_of(values, np.arange(count), Allowance(own=relative * np.abs(values).mean()))
         if self.question.by is not None:
@@ -59,7 +62,8 @@ class Breakdown:
             )
             own = codes[np.searchsorted(summary.all_firsts, summary.firsts)][places]
             for code, label in enumerate(labels):
-                lanes, found.sizes[label] = np.flatnonzero(own == code), int((codes == code).sum())
+                lanes = np.flatnonzero(own == code)
+                found.sizes[label] = int((codes == code).sum())
                 unknown = replace(estimate, has_interval=False)
                 found.segments[label] = (
                     mean_of(means + shift, lanes, Allowance(np.array([doubt]))) if len(lanes) else unknown
@@ -81,16 +85,15 @@ class Breakdown:
         starts = model.encodings.encode_states(self.summary.starts)[places]
         lanes = simulator.start(starts, rng.random(count) >= model.noisy_share, np.arange(count))
         actor = policy.start_episodes(roller.session.rng(Stream.ROLLOUT_ACTIONS, PART))
-        sums, weights = np.zeros((2 + len(self._trees), MEMBERS, count)), np.ones((MEMBERS, count))
+        sums = np.zeros((2 + len(self._trees), MEMBERS, count))
+        weights = np.ones((MEMBERS, count))
         for _ in range(roller.horizon or 2 * roller.steps_that_count()):
             before, (actions, taken) = lanes.states, roller.actions(actor, lanes)
             lanes, payment = simulator.step(lanes, as_tensor(actions, simulator.device), rng)
             onward, last, chance = (part.cpu().numpy() for part in payment)
             ends = rng.random(weights.shape) < chance
-            paid, inputs = (
-                np.where(ends, last, onward),
-                np.concatenate([before.cpu().numpy(), actions, ends[..., None]], axis=2),
-            )
+            paid = np.where(ends, last, onward)
+            inputs = np.concatenate([before.cpu().numpy(), actions, ends[..., None]], axis=2)
             paid = paid if roller.formula is None else roller.paid(before, taken, lanes.states)
             outcomes = [tree.predict(inputs.reshape(ends.size, -1)).reshape(ends.shape) for tree in self._trees]
             sums += weights * np.array(
@@ -132,7 +135,8 @@ class Breakdown:
         with torch.no_grad():
             payment = model.simulator.outcomes.predict(*steps.batch(session.tensor(self.rows).expand(MEMBERS, -1)))
         onward, last = (part.mean(dim=0).cpu().numpy() for part in payment[:2])
-        ended, found = data.terminated[self.rows], []
+        ended = data.terminated[self.rows]
+        found = []
         for predicted, rows in ((onward, ~ended), (last, ended)):
             order = np.flatnonzero(rows)[np.argsort(predicted[rows])]
             found.append((predicted[order], (data.rewards[self.rows] - predicted)[order]))

@@ -113,7 +113,8 @@ def _space_of(now: batches.Batch, after: batches.Batch, start: int) -> spaces.Sp
         return spaces.Dict({key: _space_of(now[key], after[key], 0) for key in now})
     if isinstance(now, tuple):
         return spaces.Tuple([_space_of(*pair, 0) for pair in zip(now, after, strict=True)])
-    low, high = np.minimum(now.min(axis=0), after.min(axis=0)), np.maximum(now.max(axis=0), after.max(axis=0))
+    low = np.minimum(now.min(axis=0), after.min(axis=0))
+    high = np.maximum(now.max(axis=0), after.max(axis=0))
     if now.dtype.kind != "f" and now.ndim == 1:
         first = min(start, int(low))
         return spaces.Discrete(int(high) - first + 1, start=first)

@@ -110,7 +110,8 @@ class Dynamics:
     def are_at_limit(self, states: Tensor) -> Tensor:
         """Which states have gone as far beyond the logged range as a rollout may. Saturation does not count."""
         smooth = states[..., : self.inputs.smooth]
-        below, above = (smooth <= self.low) & ~self.saturates[0], (smooth >= self.high) & ~self.saturates[1]
+        below = (smooth <= self.low) & ~self.saturates[0]
+        above = (smooth >= self.high) & ~self.saturates[1]
         return ((below | above) & (self.low < self.high)).any(dim=-1)
 
     def _split(self, output: Tensor) -> Prediction:
@@ -152,7 +153,8 @@ class Dynamics:
         high = torch.maximum(steps.states.amax(dim=0), steps.following.amax(dim=0))[:smooth]
         self.saturates = torch.stack([_piles_up(steps, low), _piles_up(steps, high)])
         margins = MARGIN * (high - low) * ~self.saturates
-        self.low, self.high = low - margins[0], high + margins[1]
+        self.low = low - margins[0]
+        self.high = high + margins[1]
 
 
 def _piles_up(steps: LoggedSteps, edges: Tensor) -> Tensor:

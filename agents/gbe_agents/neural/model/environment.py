@@ -32,7 +32,8 @@ class ModelEnv(gym.Env):
         super().reset(seed=seed)
         starts, rng = self.model.log.starts, self.np_random
         start = batches.take(starts, rng.integers(batches.length(starts), size=1))
-        states, quiet = self.model.encodings.encode_states(start), rng.random(1) >= self.model.noisy_share
+        states = self.model.encodings.encode_states(start)
+        quiet = rng.random(1) >= self.model.noisy_share
         self._lanes = self.model.simulator.start(states, quiet, draws=np.zeros(1, int))
         self._member = int(rng.integers(MEMBERS))
         return element(start, self.observation_space), {}

@@ -44,7 +44,8 @@ def fit_and_estimate(method: NeuralMethod, effort: Effort, data: Dataset, questi
 
 def estimate(model: FittedModel, data: Dataset, question: Question) -> dict[str, Estimate]:
     """With no new fit. The data give the starts and the baselines."""
-    whole, notes = data.whole(), []
+    whole = data.whole()
+    notes = []
     if mismatch := model.log.mismatch(whole):
         raise ValueError(mismatch)
     if model.log.checksum != description.checksum(equally_weighted(whole)):
@@ -77,7 +78,8 @@ def _estimates(
     trials = session.side_by_side(
         [partial(run_trials, model, effort, roller, starts, one) for one in policies.values()]
     )
-    estimates, breakdown = {}, Breakdown(model, roller, summary, question)
+    estimates = {}
+    breakdown = Breakdown(model, roller, summary, question)
     for (name, policy), own_trials in zip(policies.items(), trials, strict=True):
         unlogged = model.encodings.unlogged_share(policy, summary.data, session.rng(Stream.UNLOGGED_ACTIONS))
         estimates[name] = judged(model, own_trials, unlogged, summary).finding(*notes)

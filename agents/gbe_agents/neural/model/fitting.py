@@ -98,7 +98,8 @@ def fit(
             steps, max(int(TRIAL_SHARE * updates), min(updates, effort.trial_updates)), width, effort, session
         )
         steps.inputs.history = history.steps
-        dynamics, outcomes = Dynamics(steps, MEMBERS, width, session), Outcomes(steps, MEMBERS, width, session)
+        dynamics = Dynamics(steps, MEMBERS, width, session)
+        outcomes = Outcomes(steps, MEMBERS, width, session)
     simulator, done = Simulator(dynamics, outcomes), 0
     for _ in range(1 if given_updates else MOST_ROUNDS):
         halfway = _train(simulator, steps, updates, longer, effort, session)

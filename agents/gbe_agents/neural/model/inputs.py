@@ -38,7 +38,8 @@ class Inputs:
         changes = (log.following[rows] - log.states[rows])[:, : self.smooth]
         self.centre, self.scale = map(session.tensor, (changes.mean(axis=0), deviation(changes) * _moving(log)))
         self.centre *= self.scale > 0
-        self.state_width, self.action_width = log.states.shape[1], log.actions.shape[1]
+        self.state_width = log.states.shape[1]
+        self.action_width = log.actions.shape[1]
 
     @property
     def entry_width(self) -> int:
@@ -86,12 +87,15 @@ class LoggedSteps:
     def __init__(self, log: EncodedLog, inputs: Inputs, session: Session) -> None:
         self.log, self.inputs = log, inputs
         self.states, self.actions, self.following = map(session.tensor, (log.states, log.actions, log.following))
-        still, reach = np.full(len(log), inputs.smooth > 0), STILL * inputs.scale.cpu().numpy()
+        still = np.full(len(log), inputs.smooth > 0)
+        reach = STILL * inputs.scale.cpu().numpy()
         for column in range(inputs.smooth):
             still &= np.abs(log.following[:, column] - log.states[:, column]) <= reach[column]
         rested = np.arange(len(log)) - latest(np.append(True, ~still[:-1]) | log.boundaries.cuts)
-        self.still, self.rested = session.tensor(still.astype(np.float32)), session.tensor(rested.astype(np.float32))
-        self.age, self.longest_rest = session.tensor(log.age), int(rested.max())
+        self.still = session.tensor(still.astype(np.float32))
+        self.rested = session.tensor(rested.astype(np.float32))
+        self.age = session.tensor(log.age)
+        self.longest_rest = int(rested.max())
 
     def past(self, rows: Tensor) -> Past:
         if not self.inputs.history:

@@ -70,7 +70,8 @@ class Outcomes:
     def __init__(self, steps: LoggedSteps, members: int, width: int, session: Session) -> None:
         inputs, generator = steps.inputs, session.generator(Stream.OUTCOME_WEIGHTS)
         self.inputs, self.sees_last = inputs, steps.log.shows_last_observations
-        before, hidden = inputs.state_width + inputs.width, [width // 2, width // 2]
+        before = inputs.state_width + inputs.width
+        hidden = [width // 2, width // 2]
         whole = before + inputs.state_width + inputs.smooth
         self.reward: Ensemble = GatedEnsemble(members, whole, max(width // 2, 2), 1, generator, session.device)
         self.potential = Ensemble(members, [inputs.state_width, *hidden, 1], generator, session.device)
@@ -81,7 +82,8 @@ class Outcomes:
     def fit(self, steps: LoggedSteps, updates: int, batch: int, session: Session) -> "Outcomes":
         """Returns the model as it was halfway through."""
         data = steps.log.data
-        self.onward, self.last = Scale.of(data.rewards[~data.terminated]), Scale.of(data.rewards[data.terminated])
+        self.onward = Scale.of(data.rewards[~data.terminated])
+        self.last = Scale.of(data.rewards[data.terminated])
         self.share_ending = float(data.terminated.mean())
         self.walls = find_walls(steps.log, session, self.walls)
         self.timer, timed = find_timer(steps, session)
@@ -98,7 +100,8 @@ class Outcomes:
         return halfway
 
     def predict(self, states: Tensor, controls: Tensor, following: Tensor) -> Payment:
-        step, zeros = self._step(states, controls, following), states.new_zeros(states.shape[:2])
+        step = self._step(states, controls, following)
+        zeros = states.new_zeros(states.shape[:2])
         onward = zeros + self.onward.low
         if self.onward.low < self.onward.high:
             onward = self.onward.restore(self._onward(step, states, following))
@@ -149,7 +152,8 @@ class Outcomes:
         log = steps.log
         members, rng = self.ending.members, session.rng(Stream.ENDING_ROWS)
         ends, held_ends = log.split_among(log.data.terminated)
-        common, rare = Resampler(log.training, members, rng), Resampler(ends, members, rng)
+        common = Resampler(log.training, members, rng)
+        rare = Resampler(ends, members, rng)
         flags, is_last = (session.tensor(marks.astype(np.float32)) for marks in (ended, log.data.terminated))
         targets = session.tensor((log.data.rewards - self.last.centre) / self.last.spread)
         held = session.tensor(np.union1d(log.held_out, held_ends))

@@ -93,7 +93,8 @@ def _run(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For `rows` of shape (stretches, steps): each member's rewards, and the members' mean observations."""
     log, lanes = steps.log, _lanes_at(simulator, steps, rows[:, 0], session)
-    rewards, paths = [], []
+    rewards = []
+    paths = []
     for now in rows.T:
         lanes, payment = simulator.step(lanes, _actions_at(steps, now, session), rng)
         rewards.append(np.where(log.data.terminated[now], payment.last.cpu().numpy(), payment.onward.cpu().numpy()))

@@ -47,10 +47,16 @@ class Roller(NamedTuple):
         session, count = self.session, len(lanes.draws)
         noise = session.rng(Stream.ROLLOUT_NOISE, part)
         actor = policy.start_episodes(session.rng(Stream.ROLLOUT_ACTIONS, part))
-        running, returns, weights = np.arange(count), np.zeros((MEMBERS, count)), np.ones((MEMBERS, count))
+        running = np.arange(count)
+        returns = np.zeros((MEMBERS, count))
+        weights = np.ones((MEMBERS, count))
         paid, kept = np.zeros_like(returns), np.zeros_like(returns)  # running means, for the tail
-        ran_away, before_limit = np.zeros(returns.shape, bool), np.zeros_like(returns)
-        points, point_weights, length, last = [], [], 0.0, self.horizon or LONGEST
+        ran_away = np.zeros(returns.shape, bool)
+        before_limit = np.zeros_like(returns)
+        points = []
+        point_weights = []
+        length = 0.0
+        last = self.horizon or LONGEST
         for t in session.track(f"Rolling out {policy.name}", min(last, self.steps_that_count())):
             states, (actions, taken) = lanes.states, self.actions(actor, lanes)
             chosen = (t * SAMPLED_POINTS + np.arange(SAMPLED_POINTS)) % len(running)
@@ -63,15 +69,20 @@ class Roller(NamedTuple):
             before_limit = np.where(ran_away, before_limit, returns)
             length += weights.sum()
             rate = max(RECENT, 1 / (t + 1))
-            paid, kept, weights = paid + rate * (reward - paid), kept + rate * (onward - kept), weights * onward
+            paid = paid + rate * (reward - paid)
+            kept = kept + rate * (onward - kept)
+            weights = weights * onward
             ran_away[:, running] |= simulator.dynamics.are_at_limit(lanes.states).cpu().numpy() & (weights > TAIL)
             alive = weights.max(axis=0) > DEAD
             if not alive.any():
                 weights = 0 * weights
                 break
             if alive.mean() < 0.9 and not policy.has_memory:
-                lanes, running = lanes.only(np.flatnonzero(alive)), running[alive]
-                weights, paid, kept = weights[:, alive], paid[:, alive], kept[:, alive]
+                lanes = lanes.only(np.flatnonzero(alive))
+                running = running[alive]
+                weights = weights[:, alive]
+                paid = paid[:, alive]
+                kept = kept[:, alive]
         unfinished = 0.0 if self.horizon else float(weights.sum() / returns.size)
         if t + 1 < last and weights.any():
             returns[:, running] += weights * paid * (1 - np.power(kept, last - t - 1)) / (1 - kept)

@@ -47,7 +47,8 @@ def find_timer(steps: LoggedSteps, session: Session) -> tuple[Timer | None, np.n
     moves = np.abs(log.following - log.states)[:, : len(scale)]
     moves[ended & (not log.shows_last_observations)] = 0
     speeds = (moves[:, scale > 0] / scale[scale > 0]).mean(axis=1)
-    ends, travelled = np.flatnonzero(ended), np.append(0, np.cumsum(speeds, dtype=np.float64))
+    ends = np.flatnonzero(ended)
+    travelled = np.append(0, np.cumsum(speeds, dtype=np.float64))
     for wait in range(SHORTEST, LONGEST + 1):
         ends = ends[log.age[ends] >= wait - 1]
         mean_speeds = (travelled[ends + 1] - travelled[ends + 1 - wait]) / wait

@@ -62,7 +62,8 @@ class Fit(NamedTuple):
 def train(networks: list[Ensemble], objective: Objective, updates: int, session: Session) -> Fit:
     """Leave each member at the running mean of its weights that did best on the held-out rows."""
     live = [layer for network in networks for layer in network.layers]
-    optimizer, every = Soap(live), max(updates // CHECKS, 1)
+    optimizer = Soap(live)
+    every = max(updates // CHECKS, 1)
     mean, kept = ([layer.detach().clone() for layer in live] for _ in range(2))
     best, waited = torch.full((len(live[0]),), torch.inf, dtype=torch.float32, device=session.device), 0
     halfway, halfway_best = kept, best
@@ -81,7 +82,8 @@ def train(networks: list[Ensemble], objective: Objective, updates: int, session:
                 better = score < best + TOLERANCE
                 for old, new in zip(kept, mean, strict=True):
                     old[better] = new[better]
-                best, waited = torch.minimum(best, score), 0 if better.any() else waited + 1
+                best = torch.minimum(best, score)
+                waited = 0 if better.any() else waited + 1
                 session.log(f"loss/{objective.name}", loss.item(), update + 1)
                 session.log(f"held_out/{objective.name}", score.mean().item(), update + 1)
             if update == updates // 2:

@@ -62,8 +62,10 @@ def run_trials(model: FittedModel, effort: Effort, roller: Roller, starts: np.nd
     has_walls = model.simulator.outcomes.walls is not None
     as_run = np.concatenate([_by_noise(one.returns) for one in runs], axis=2)
     returns = np.concatenate([_by_noise(_without_runaways(one, has_walls)) for one in runs], axis=2)
-    first, left_out = runs[0], float((as_run - returns).mean())
-    points, weights = np.concatenate([one.points for one in runs]), np.concatenate([one.weights for one in runs])
+    first = runs[0]
+    left_out = float((as_run - returns).mean())
+    points = np.concatenate([one.points for one in runs])
+    weights = np.concatenate([one.weights for one in runs])
     outside = model.coverage.share_outside(points, weights, roller.session)
     return Trials(returns[:, 0], returns[:, 1], left_out, outside, first.steps, first.unfinished)
 

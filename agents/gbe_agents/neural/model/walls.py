@@ -33,7 +33,8 @@ def find_walls(log: EncodedLog, session: Session, earlier: Walls | None = None) 
     ended = log.data.terminated
     if ended.all():
         return None
-    last, going = log.following[ended], ~ended[:, None]
+    last = log.following[ended]
+    going = ~ended[:, None]
     edges = np.array(
         [
             log.following.min(axis=0, where=going, initial=np.inf),

@@ -51,7 +51,8 @@ class Columns:
         source, rows = data.source, batches.flatten(data.observations)
         width = rows.shape[1]
         outside = np.union1d(exogenous_places(source), np.arange(width - len(source.observation_gaps or ()), width))
-        inside, words = np.setdiff1d(np.arange(width), outside), source.observation_labels or {}
+        inside = np.setdiff1d(np.arange(width), outside)
+        words = source.observation_labels or {}
         if predicted := [source.observation_names[place] for place in inside if place in words]:
             raise ValueError(
                 f"A plant's model predicts numbers, and {predicted[0]} holds words. Name it as exogenous if no action "

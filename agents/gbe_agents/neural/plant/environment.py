@@ -21,7 +21,8 @@ class PlantEnv(gym.Env):
         shape = batches.shapes(log.like)[0] if isinstance(log.like, np.ndarray) else log.now.shape[1:]
         own = log.source.observation_space
         self.observation_space = spaces.Box(-np.inf, np.inf, shape, np.float64) if own is None else copy.deepcopy(own)
-        low, high = log.actions.min(axis=0), log.actions.max(axis=0)
+        low = log.actions.min(axis=0)
+        high = log.actions.max(axis=0)
         if model.columns.actions is None:
             self.action_space = spaces.Box(np.array(low, np.float64), np.array(high, np.float64), dtype=np.float64)
         else:
@@ -31,7 +32,8 @@ class PlantEnv(gym.Env):
         """`options={"row": n}` starts at that row of the log."""
         super().reset(seed=seed)
         row = (options or {}).get("row", self.np_random.integers(len(self.model.log.ages)))
-        self._lanes, self._member = self.model.start(np.array([row])), int(self.np_random.integers(MEMBERS))
+        self._lanes = self.model.start(np.array([row]))
+        self._member = int(self.np_random.integers(MEMBERS))
         return self._observation(self._lanes.rows, after=False), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -45,7 +47,8 @@ class PlantEnv(gym.Env):
             raise ValueError(f"The action {action!r} is not in {self.action_space}, or never occurs in the log.")
         lanes, paid = model.step(self._lanes, np.repeat(given.reshape(log.actions[:1].shape), MEMBERS, axis=0))
         is_last = bool(rows[0] + 1 == len(log.ages) or log.ages[rows[0] + 1] == 0)
-        self._lanes, logged = lanes._replace(rows=rows) if is_last else lanes, log.now[:, model.columns.inside]
+        self._lanes = lanes._replace(rows=rows) if is_last else lanes
+        logged = log.now[:, model.columns.inside]
         state = lanes.states[self._member, 0]
         outside = bool(((state < logged.min(axis=0)) | (state > logged.max(axis=0))).any())
         return (

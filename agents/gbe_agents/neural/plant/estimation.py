@@ -44,10 +44,13 @@ class Run(NamedTuple):
 
 def estimates(model: Replayer, data: Dataset, question: Question, session: Session) -> dict[str, Estimate]:
     whole, log = data.whole(), model.log
-    shares, randomness = _shares(data, question), Randomness(model.columns, log)
-    behavior, groups = behavior_value(data, question), data.grouping.groups(whole, positions_of(whole))
+    shares = _shares(data, question)
+    randomness = Randomness(model.columns, log)
+    behavior = behavior_value(data, question)
+    groups = data.grouping.groups(whole, positions_of(whole))
     assert behavior is not None
-    found, seen = {}, batches.take(whole.observations, randomness.rows)
+    found = {}
+    seen = batches.take(whole.observations, randomness.rows)
     for name, policy in question.policies.items():
         run = _run(model, policy, shares > 0, question, session)
         gains = (run.rewards - log.rewards) * shares
@@ -97,7 +100,8 @@ def _run(model: Replayer, policy: Policy, counts: np.ndarray, question: Question
     firsts = np.flatnonzero((log.ages % length == 0) & counts)
     stops = firsts + np.add.reduceat(counts.astype(np.int64), firsts)
     begins = firsts - np.minimum(log.ages[firsts], length // 2)
-    lanes, actor = model.start(begins), policy.start_episodes(session.rng(Stream.ROLLOUT_ACTIONS))
+    lanes = model.start(begins)
+    actor = policy.start_episodes(session.rng(Stream.ROLLOUT_ACTIONS))
     run = Run(np.zeros((MEMBERS, len(counts))), log.now[:, model.columns.inside], log.actions.copy())
     for step in session.track(f"Running {policy.name}", int((stops - begins).max())):
         before = lanes._replace(rows=np.minimum(begins + step, stops - 1))
@@ -109,7 +113,9 @@ def _run(model: Replayer, policy: Policy, counts: np.ndarray, question: Question
             paid = question.formula(observations, actions, after).reshape(paid.shape)
         kept = np.flatnonzero((begins + step >= firsts) & (begins + step < stops))
         rows = before.rows[kept]
-        run.rewards[:, rows], run.states[rows], run.actions[rows] = paid[:, kept], before.states[0, kept], actions[kept]
+        run.rewards[:, rows] = paid[:, kept]
+        run.states[rows] = before.states[0, kept]
+        run.actions[rows] = actions[kept]
     return run
 
 
@@ -152,7 +158,9 @@ def _with_doubts(estimate: Estimate, model: Replayer, states: np.ndarray, lift: 
 
 def _week(model: Replayer, run: Run, shares: np.ndarray) -> Week:
     """From the middle of the rows that count."""
-    log, inside, names = model.log, model.columns.inside[:2], column_names(model.log.source)
+    log = model.log
+    inside = model.columns.inside[:2]
+    names = column_names(model.log.source)
     counted = np.flatnonzero(shares)
     rows = counted[max(len(counted) - WEEK, 0) // 2 :][:WEEK]
     paths = {

@@ -48,7 +48,8 @@ class PlantLog:
     @classmethod
     def of(cls, data: Transitions) -> "PlantLog":
         now, after = (batches.flatten(one).astype(np.float64) for one in (data.observations, data.next_observations))
-        like, is_whole = batches.take(data.observations, np.arange(0)), ~are_broken_off(data) & ~data.terminated
+        like = batches.take(data.observations, np.arange(0))
+        is_whole = ~are_broken_off(data) & ~data.terminated
         return cls(now, after, data.actions, data.rewards, positions_of(data).ages, is_whole, like, data.source)
 
     @property
@@ -72,7 +73,8 @@ class Replayer:
         return table([("Learned model of a plant", ""), *rows])
 
     def start(self, rows: np.ndarray) -> Lanes:
-        states, means = self.log.now[rows][:, self.columns.inside], self._logged.means[rows]
+        states = self.log.now[rows][:, self.columns.inside]
+        means = self._logged.means[rows]
         return Lanes(rows, *(np.broadcast_to(one, (MEMBERS, *one.shape)) for one in (states, means)))
 
     def observations(self, rows: np.ndarray, states: np.ndarray, after: bool = False) -> batches.Batch:
@@ -87,7 +89,8 @@ class Replayer:
         coded = self.columns.coded(actions).reshape(MEMBERS, len(rows), -1)
         outside = np.broadcast_to(logged.outside[rows], (MEMBERS, len(rows), logged.outside.shape[1]))
         changes = self.dynamics(_step_inputs(states, coded, outside, lanes.means)) + self.step_residuals[:, rows]
-        after, paid = self.columns.within_reach(states + changes), np.zeros(states.shape[:2])
+        after = self.columns.within_reach(states + changes)
+        paid = np.zeros(states.shape[:2])
         if self.rewards is not None:
             inputs = _reward_inputs(states, coded, outside, after, lanes.means)
             paid = self.rewards(inputs)[..., 0] + self._reward_residuals[:, rows]
@@ -120,8 +123,10 @@ class _Logged(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns, log: PlantLog) -> "_Logged":
-        states, coded = log.now[:, columns.inside], columns.coded(log.actions)
-        now, after = columns.replayed(log.now), columns.replayed(np.where(log.is_whole[:, None], log.after, log.now))
+        states = log.now[:, columns.inside]
+        coded = columns.coded(log.actions)
+        now = columns.replayed(log.now)
+        after = columns.replayed(np.where(log.is_whole[:, None], log.after, log.now))
         latest = np.hstack([states, coded])
         runs = np.split(latest, np.flatnonzero(log.ages == 0)[1:])
         means = np.concatenate([_running_means(run) for run in runs])
@@ -133,11 +138,10 @@ class _Logged(NamedTuple):
 
 
 def fitted(data: Transitions, updates: int | None, learns_rewards: bool, session: "Session") -> Replayer:
-    columns, log = Columns.of(data), PlantLog.of(data)
-    logged, rows = (
-        _Logged.of(columns, log),
-        np.flatnonzero(log.is_whole & (log.ages >= min(BURN_IN, log.ages.mean() // 4))),
-    )
+    columns = Columns.of(data)
+    log = PlantLog.of(data)
+    logged = _Logged.of(columns, log)
+    rows = np.flatnonzero(log.is_whole & (log.ages >= min(BURN_IN, log.ages.mean() // 4)))
     rows = rows[:: len(rows) // MOST_FITTED + 1]
     groups = log.stretches[rows] % (MEMBERS - 1)
     present = logged.states.shape[1] + logged.coded.shape[1] + logged.outside.shape[1] // 2
@@ -153,10 +157,8 @@ def fitted(data: Transitions, updates: int | None, learns_rewards: bool, session
         return with_network(first, inputs[rows], targets[rows], groups, updates or UPDATES, session)
 
     states, coded, outside, means, changes = logged
-    dynamics, paying = (
-        fit(logged.step_inputs, changes, logged.means.shape[-1], present),
-        _reward_inputs(states, coded, outside, states + changes, means),
-    )
+    dynamics = fit(logged.step_inputs, changes, logged.means.shape[-1], present)
+    paying = _reward_inputs(states, coded, outside, states + changes, means)
     rewards = fit(paying, log.rewards[:, None], 0, present + states.shape[1]) if learns_rewards else None
     return Replayer(columns, log, dynamics, rewards)
 

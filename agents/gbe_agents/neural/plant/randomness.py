@@ -30,7 +30,8 @@ class Randomness:
 
     def check_overlap(self, chosen: np.ndarray) -> Verdict:
         """`chosen` are a candidate's actions at the `rows`."""
-        usual, own = self.actions - self.dither, self._coded(chosen)
+        usual = self.actions - self.dither
+        own = self._coded(chosen)
         if self.columns.actions is not None:
             if (unlogged := 1 - own.sum(axis=1).mean()) > 0.01:
                 message = f"In {unlogged:.0%} of its decisions the candidate takes an action that the log never shows."
@@ -45,7 +46,8 @@ class Randomness:
                 "Draw about 10% of the actions at random.",
             )
         else:
-            spread, strays = self.actions.std(axis=0), np.sqrt(np.mean((own - usual) ** 2, axis=0))
+            spread = self.actions.std(axis=0)
+            strays = np.sqrt(np.mean((own - usual) ** 2, axis=0))
             dither = np.quantile(np.abs(self.dither), 0.8, axis=0) / 1.28  # a deviation, but for rare misfits
             wanted = np.maximum(strays / FARTHEST, LEAST_DITHER * spread)
             worst = int(np.argmax(strays / (dither + 1e-300)))
@@ -91,10 +93,12 @@ class Randomness:
         from sklearn.ensemble import HistGradientBoostingRegressor
 
         inputs = np.column_stack([np.ones(len(self.rows)), standardized(self.log.now[self.rows])])
-        lines, folds = inputs @ np.linalg.lstsq(inputs, targets)[0], np.arange(len(inputs)) // BLOCK % FOLDS
+        lines = inputs @ np.linalg.lstsq(inputs, targets)[0]
+        folds = np.arange(len(inputs)) // BLOCK % FOLDS
         left = targets - lines * (((targets - lines).var(axis=0) < targets.var(axis=0) / 2) & (targets % 1).any(axis=0))
         for column, line in zip(left.T, lines.T, strict=True):
-            seen, wanted = np.column_stack([inputs, line]), column.copy()
+            seen = np.column_stack([inputs, line])
+            wanted = column.copy()
             for fold in np.unique(folds) if folds.any() else ():
                 trees = HistGradientBoostingRegressor(
                     max_iter=40, learning_rate=0.25, max_leaf_nodes=8, early_stopping=False

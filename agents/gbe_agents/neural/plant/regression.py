@@ -45,14 +45,16 @@ def linear(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray, sure: in
     The `sure` first ones always stay. A controller holds its state so steady that the data may not show its effect, and
     to drop it would be to claim that it has none.
     """
-    centre, scale = inputs.mean(axis=0), np.where(inputs.std(axis=0) > 0, inputs.std(axis=0), np.inf)
+    centre = inputs.mean(axis=0)
+    scale = np.where(inputs.std(axis=0) > 0, inputs.std(axis=0), np.inf)
     points = _with_constant((inputs - centre) / scale)
     pairs = np.column_stack(np.triu_indices(min(paired, MOST_PAIRED))) + 1
     terms = np.vstack([[(0, place) for place in range(points.shape[1])], pairs]).astype(np.int64)
     features = _products(points, terms)
     grams = np.array([features[groups == group].T @ features[groups == group] for group in range(MEMBERS - 1)])
     sums = np.array([features[groups == group].T @ targets[groups == group] for group in range(MEMBERS - 1)])
-    slopes, weights = np.zeros((MEMBERS, len(terms), targets.shape[1])), 1 + TILT * SIGNS
+    slopes = np.zeros((MEMBERS, len(terms), targets.shape[1]))
+    weights = 1 + TILT * SIGNS
     costs = np.log(len(inputs)) * np.where(terms[:, 0] > 0, 3, 1)  # a product is one of many, and extrapolates far
     for place, target in enumerate(targets.T):
         kept = _chosen(grams.sum(axis=0), sums.sum(axis=0)[:, place], target, costs, sure)
@@ -64,10 +66,13 @@ def linear(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray, sure: in
 
 def _chosen(gram: np.ndarray, sums: np.ndarray, target: np.ndarray, costs: np.ndarray, sure: int) -> list[int]:
     """Each round adds or drops the term that gains the most."""
-    kept, rows, floor = list(range(sure + 1)), len(target), EXACT * len(target) * target.var() + 1e-300
+    kept = list(range(sure + 1))
+    rows = len(target)
+    floor = EXACT * len(target) * target.var() + 1e-300
     for _ in range(4 * len(sums)):
         inverse = np.linalg.inv(gram[np.ix_(kept, kept)] + 1e-9 * np.eye(len(kept)))
-        slopes, shadows = inverse @ sums[kept], inverse @ gram[kept]
+        slopes = inverse @ sums[kept]
+        shadows = inverse @ gram[kept]
         left = max(target @ target - slopes @ sums[kept], 0) + floor
         new = np.diag(gram) - (shadows * gram[kept]).sum(axis=0)
         changes = -((sums - slopes @ gram[kept]) ** 2) / np.where(new > 1e-7 * np.diag(gram) + 1e-12, new, np.inf)
@@ -93,7 +98,8 @@ def with_network(
     spread = residuals.std(axis=(0, 1))
     if (spread**2 <= 10 * EXACT * targets.var(axis=0)).all():
         return fit
-    points, rng = _with_constant((inputs - fit.centre) / fit.scale), session.rng(Stream.DYNAMICS_ROWS)
+    points = _with_constant((inputs - fit.centre) / fit.scale)
+    rng = session.rng(Stream.DYNAMICS_ROWS)
     is_held = np.arange(len(inputs)) // BLOCK % HELD_OUT == 0
     chances = (1 + TILT * SIGNS[:, groups]) * ~is_held
     draws = np.array([rng.choice(len(inputs), (updates, BATCH), p=one / one.sum()) for one in chances])
