@@ -24,6 +24,7 @@ from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.traces.rules import Auto
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import folds
 from gbe_gym.data.transitions import Transitions, select
 from gbe_gym.features.tabular import Catalogue
 
@@ -165,7 +166,7 @@ def _corrected(estimate: Estimate, found: Corrections, check: Check) -> Estimate
 def _half(chunks: Iterable[Transitions], parity: int) -> Iterator[Transitions]:
     """The even episodes, or the odd ones."""
     for chunk, positions in with_positions(chunks):
-        rows = np.flatnonzero(positions.episodes % 2 == parity)
+        rows = np.flatnonzero(folds(positions.episodes, 2) == parity)
         if len(rows):
             half = select(chunk, rows)
             half.episode_starts[:] = positions.steps[rows] == 0
@@ -182,4 +183,4 @@ class _CrossFitted:
 
     def __call__(self, data: Transitions, positions: Positions) -> CriticValues:
         both = self.of_even(data, positions), self.of_odd(data, positions)
-        return CriticValues(*np.where(positions.episodes % 2 == 1, *both))
+        return CriticValues(*np.where(folds(positions.episodes, 2) == 1, *both))

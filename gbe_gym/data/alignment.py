@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gbe_gym.data import batches, regression
+from gbe_gym.data.sampling import sample_of
 
 MOST_ROWS, FEWEST_ROWS = 4000, 100
 MOST_COORDINATES, MOST_LEVELS = 32, 16
@@ -44,7 +45,7 @@ def misalignments(
     rows = 1 + np.flatnonzero(goes_on[:-3] & goes_on[1:-2] & goes_on[2:-1])
     if len(rows) < FEWEST_ROWS:
         return None
-    rows = rows[:: len(rows) // MOST_ROWS + 1]
+    rows = sample_of(rows, MOST_ROWS)
     before, now, after, later = (
         regression.thinned(batches.take(observations, rows + lag), MOST_COORDINATES) for lag in (-1, 0, 1, 2)
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from gbe_gym.data import batches
 from gbe_gym.data.remarks import Remark
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.transitions import Transitions
 
 _NINES = [10.0**digits - 1 + fraction for digits in range(2, 11) for fraction in (0, 0.9, 0.99)]
@@ -40,7 +41,7 @@ def _suspects(table: np.ndarray) -> np.ndarray:
     """The columns that are worth sorting."""
     if table.dtype.itemsize == 1 or table.shape[1] > WIDEST:
         return np.zeros(0, int)
-    low, high = np.quantile(table[:: len(table) // SAMPLED_ROWS + 1].astype(np.float64), [0.2, 0.8], axis=0)
+    low, high = np.quantile(sample_of(table, SAMPLED_ROWS).astype(np.float64), [0.2, 0.8], axis=0)
     least, most = (np.array([pick(column) for column in table.T], np.float64) for pick in (np.min, np.max))
     far = np.maximum(most - high, low - least) > WILD * (high - low)
     return np.flatnonzero(far | _are_sentinels(least) | _are_sentinels(most))

@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from gbe_gym.data import batches, checks
 from gbe_gym.data.numbering import listed, single_numbers
+from gbe_gym.data.sampling import sample_rows
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, is_discrete
 
@@ -62,7 +63,8 @@ class Example:
     def of(cls, observations: batches.Batch, actions: np.ndarray, source: Source) -> "Example":
         """Takes rows from throughout. A single row is repeated, so that a result's shape shows which axis is time."""
         count = batches.length(observations)
-        rows = np.linspace(0, count - 1, int(np.clip(count, FEWEST_TRIAL_ROWS, TRIAL_ROWS))).astype(np.int64)
+        rows = sample_rows(count, TRIAL_ROWS)
+        rows = np.resize(rows, max(len(rows), FEWEST_TRIAL_ROWS))
         return cls(batches.take(observations, rows), actions, source.spaces_only(), source.at_rows(rows).where)
 
     @property

@@ -10,7 +10,7 @@ from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.comparisons import clearly_positive, contenders, joint_level
 from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import Rung
-from gbe_agents.inference.groups import by_group, centred, given_conditions, held_out
+from gbe_agents.inference.groups import by_group, centred, given_conditions
 from gbe_agents.inference.intervals import BLOCKS, GROUPS
 from gbe_agents.linear.lstd.interval import is_rough
 from gbe_gym import Transitions
@@ -173,12 +173,6 @@ def test_what_the_conditions_explain_is_not_noise_and_nothing_else_is_lost(colum
         noise = centred(by_group(groups, gains * shares), by_group(groups, shares))
         variances.append(np.sum(given_conditions(noise, groups, shares, weather) ** 2))
     assert 0.95 < np.mean(variances) * rows < 1.35
-
-
-@pytest.mark.parametrize(("stretch", "one_in", "length"), [(200, 10, 1000), (50, 2, 200), (50, 2, 100)])
-def test_held_out_stretches_come_from_every_part_of_episodes_of_one_length(stretch, one_in, length):
-    marks = held_out(200_000, stretch, one_in).reshape(-1, length)
-    assert marks.mean() == 1 / one_in and marks.mean(axis=0) == pytest.approx(1 / one_in, rel=0.5)
 
 
 @pytest.mark.parametrize(

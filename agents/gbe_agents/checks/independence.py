@@ -4,8 +4,9 @@ import numpy as np
 
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.evidence import INDEPENDENT, Verdict
-from gbe_agents.inference.groups import positions_of, scrambled
+from gbe_agents.inference.groups import positions_of
 from gbe_gym.data import batches, regression
+from gbe_gym.data.sampling import scrambled
 from gbe_gym.data.transitions import Transitions, is_discrete
 
 FEWEST_ROWS, MOST_ROWS = 10_000, 10**6  # that are looked at: of transitions at hand, and of a log that was read

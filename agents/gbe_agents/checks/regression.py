@@ -6,9 +6,10 @@ regression only names suspects, and boosted trees must then gain as much on rows
 
 import numpy as np
 
-from gbe_agents.inference.groups import centred, held_out
+from gbe_agents.inference.groups import centred
 from gbe_gym.data import batches
 from gbe_gym.data.regression import MOST_COORDINATES, coded, expanded, residuals, standardized, thinned
+from gbe_gym.data.sampling import folds, sample_rows
 from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete
 
 MOST_ROWS, RANDOM_FEATURES = 6000, 96
@@ -21,7 +22,7 @@ STRETCH = 50  # rows that are held out together
 
 class RegressionTest:
     def __init__(self, data: Transitions) -> None:
-        self.rows = np.unique(np.linspace(0, len(data) - 1, MOST_ROWS).astype(np.int64))
+        self.rows = sample_rows(len(data), MOST_ROWS)
         now, after = (
             batches.flatten(batches.take(one, self.rows)) for one in (data.observations, data.next_observations)
         )
@@ -86,7 +87,8 @@ class RegressionTest:
         from threadpoolctl import threadpool_limits
 
         values = self.outcomes[:, outcome]
-        half = held_out(len(self.rows), STRETCH, 2)
+        stretches = np.arange(len(values)) // STRETCH
+        half = folds(stretches, 2) == 0
         errors = np.zeros((2, len(values)))
         for own, inputs in zip(errors, (self.inputs, np.hstack([self.inputs, _scaled(clue[self.rows])])), strict=True):
             left = residuals(np.column_stack([np.ones(len(inputs)), inputs]), values)
@@ -97,7 +99,6 @@ class RegressionTest:
                 with threadpool_limits(1):
                     own[held] = (left[held] - trees.fit(inputs[~held], left[~held]).predict(inputs[held])) ** 2
         gains = errors[0] - errors[1]
-        stretches = np.arange(len(values)) // STRETCH
         noise = np.linalg.norm(centred(np.bincount(stretches, gains), np.bincount(stretches)))
         return float(gains.mean()) if gains.sum() > LEAST_DEVIATIONS * noise else 0.0
 

@@ -10,6 +10,7 @@ from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.reading import Reading
 from gbe_gym.data import batches
 from gbe_gym.data.regression import cells_of, coded
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.showing import column_names
 from gbe_gym.data.transitions import is_discrete
 
@@ -65,7 +66,7 @@ class _Learned:
     def __init__(self, fit: Fit, theta: np.ndarray) -> None:
         assert isinstance(fit.features, LearnedFeatures)
         self.design, self.theta, self.root = fit.features.design, theta, fit.equations.root
-        rows = fit.sample.rows[:: len(fit.sample.rows) // ACTION_ROWS + 1]
+        rows = sample_of(fit.sample.rows, ACTION_ROWS)
         basis = fit.states[rows].astype(np.float64)
         actions = _coded_actions(fit, rows)
         gram = basis.T @ basis

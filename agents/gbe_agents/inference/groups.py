@@ -12,6 +12,7 @@ import numpy as np
 
 from gbe_gym.data import batches
 from gbe_gym.data.episodes import boundaries, latest
+from gbe_gym.data.sampling import scrambled
 from gbe_gym.data.transitions import Transitions
 
 COUNT = 128  # of the groups: a standard error is then known within 6%
@@ -89,25 +90,10 @@ class Grouping(NamedTuple):
         return np.minimum(rows * PERIODS // self.steps, PERIODS - 1)
 
 
-def scrambled(keys: np.ndarray) -> np.ndarray:
-    """SplitMix64's finalizer. Taking turns instead would lock on to a table whose rows alternate."""
-    mixed = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return mixed ^ (mixed >> np.uint64(31))
-
-
 def hashed(keys: np.ndarray) -> np.ndarray:
     """The group of each key. Equal keys mostly stand together, so each run of them is hashed once."""
     runs = np.flatnonzero(np.append(True, keys[1:] != keys[:-1])[: len(keys)])
     return np.repeat((scrambled(keys[runs]) % np.uint64(COUNT)).astype(np.int64), np.diff(runs, append=len(keys)))
-
-
-def held_out(rows: int, stretch: int, one_in: int) -> np.ndarray:
-    """Marks one in so many stretches of rows. Taking turns would mark the same part of each episode of a set length."""
-    stretches = np.arange(rows) // stretch
-    ranks = np.argsort(scrambled(np.arange(stretches[-1] + 1)))
-    return np.asarray(ranks[stretches] % one_in == 0)
 
 
 def effective_rows(weights: np.ndarray) -> float:

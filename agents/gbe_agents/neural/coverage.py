@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from gbe_agents.inference.evidence import COVERAGE, Verdict
-from gbe_agents.inference.groups import held_out
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.session import Session, Stream
+from gbe_gym.data.sampling import folds, sample_of
 
 REFERENCE_ROWS = 40_000
 QUERIES = 2000
@@ -32,10 +32,9 @@ class Coverage:
     def __init__(
         self, log: EncodedLog, session: Session, redrawn: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> None:
-        rng = session.rng(Stream.COVERAGE_REFERENCE)
-        held = held_out(len(log), min(STRETCH, len(log) // 20), 10)
-        known = rng.permutation(np.flatnonzero(~held))[:REFERENCE_ROWS]
-        new = rng.permutation(np.flatnonzero(held))[:QUERIES]
+        held = folds(np.arange(len(log)) // min(STRETCH, len(log) // 20), 10) == 0
+        known = sample_of(np.flatnonzero(~held), REFERENCE_ROWS)
+        new = sample_of(np.flatnonzero(held), QUERIES)
         self.reference = session.tensor(np.hstack([log.states[known], log.actions[known]]))
 
         def reach_of(states: np.ndarray) -> float:

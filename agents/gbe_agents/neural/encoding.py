@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_of
 
 MOST_LEVELS = 12  # distinct values of a coordinate that is treated as a label
 MOST_STATES = 1024  # of an observation that is one whole number
@@ -30,7 +31,7 @@ class Encoding:
 
     @classmethod
     def fit(cls, *parts: np.ndarray, labels: bool = True) -> "Encoding":
-        rows = np.concatenate([part[:: len(part) // SAMPLE + 1] for part in parts]).astype(np.float64)
+        rows = np.concatenate([sample_of(part, SAMPLE) for part in parts]).astype(np.float64)
         most = MOST_STATES if rows.shape[1] == 1 and not (rows % 1).any() else MOST_LEVELS
         levels = {}
         for column in range(rows.shape[1]) if labels else ():

@@ -9,6 +9,7 @@ from gbe_agents.neural.encoding import Encoding, as_rows
 from gbe_agents.traces import rows
 from gbe_gym.data import batches, checks
 from gbe_gym.data.episodes import boundaries, latest
+from gbe_gym.data.sampling import sample_by_key, sample_of
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.data.types import FeatureMap
@@ -48,7 +49,7 @@ class Encodings:
 
     def unlogged_share(self, policy: Policy, data: Transitions, rng: np.random.Generator) -> float:
         """How often, in the logged states, the policy takes a discrete action that occurs nowhere in the log."""
-        observations = batches.take(data.observations, slice(None, None, len(data) // CHECKED_ROWS + 1))
+        observations = sample_of(data.observations, CHECKED_ROWS)
         actions = as_rows(policy.act(observations, rng))
         known = [np.isin(actions[:, column], levels) for column, levels in self.actions.levels.items()]
         return float(1 - np.all(known, axis=0).mean()) if known else 0.0
@@ -111,10 +112,8 @@ class EncodedLog:
         if len(np.unique(keys)) < 0.9 * len(keys):
             keys = np.arange(len(keys), dtype=np.uint64)
         stretches = np.cumsum(begins) - 1
-        order = np.argsort(keys * np.uint64(0x9E3779B97F4A7C15), kind="stable")
-        enough = np.searchsorted(np.cumsum(np.bincount(stretches)[order]), min(len(self) // HELD_OUT, MOST_HELD_OUT))
-        held = np.isin(stretches, order[: enough + 1])
-        return np.flatnonzero(held), np.flatnonzero(~held)
+        held_out = sample_by_key(keys[stretches], min(len(self) // HELD_OUT, MOST_HELD_OUT))
+        return held_out, np.delete(np.arange(len(self)), held_out)
 
 
 def _box(actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

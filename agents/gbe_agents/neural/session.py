@@ -31,8 +31,7 @@ class Stream(IntEnum):
     OUTCOME_WEIGHTS = auto()
     REWARD_ROWS = auto()
     ENDING_ROWS = auto()
-    COVERAGE_REFERENCE = auto()
-    COVERAGE_QUERIES = auto()
+    COVERAGE_QUERIES = 7  # a stream keeps its number, so that a saved model answers as it did
     STARTS = auto()
     UNLOGGED_ACTIONS = auto()
     BEHAVIOR_ROWS = auto()

@@ -14,6 +14,7 @@ from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.neural.resampling import equally_weighted, for_the_design, rows_by_weight
 from gbe_gym.data import batches
 from gbe_gym.data.episodes import boundaries
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.transitions import Transitions, with_columns
 
 FEWEST_STEPS, STEPS_PER_INPUT = 1000, 100
@@ -58,7 +59,7 @@ class Summary:
             *self.checks.warnings(None, self.statistics.limits.max_discount, self.horizon),
         ]
         if not self.sampled:
-            seen = batches.take(observations, slice(None, None, len(data) // MOST_STARTS + 1))
+            seen = sample_of(observations, MOST_STARTS)
             observations = batches.conform(question.start, observations)
             rows = np.arange(batches.length(observations))
             if not len(rows):

@@ -7,6 +7,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecTransposeImage, unwrap_vec_wrapper
 
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.types import FeatureMap
 from gbe_gym.policies.sb3.policy import hidden_features
 
@@ -27,7 +28,7 @@ def as_raw(observations: batches.Batch, env: Any) -> batches.Batch:
 def encoder(model: BaseAlgorithm, observations: batches.Batch) -> FeatureMap:
     """A constant, and the leading principal components of the model's last hidden layer over these observations."""
     hidden: Any = hidden_features(model)
-    sample = hidden(batches.take(observations, slice(None, None, batches.length(observations) // SAMPLE + 1)))
+    sample = hidden(sample_of(observations, SAMPLE))
     centre = sample.mean(axis=0)
     _, sizes, directions = np.linalg.svd(sample - centre, full_matrices=False)
     kept = np.flatnonzero(sizes[:COMPONENTS] > 1e-4 * sizes[0])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.logs.fields import Fields
 
 MOST_DONORS, MOST_NUMBERS = 20_000, 2**20
@@ -23,7 +24,7 @@ class Donors:
     def __init__(self, rows: Fields) -> None:
         width = batches.flatten(batches.take(rows["observations"], slice(1))).size
         known = np.flatnonzero(~(rows["broken_off"] | rows["terminated"]))
-        known = known[:: len(known) // min(MOST_DONORS, MOST_NUMBERS // width + 1) + 1]
+        known = sample_of(known, min(MOST_DONORS, MOST_NUMBERS // width + 1))
         self.now, self.after, self.actions = (
             batches.flatten(batches.take(rows[name], known))
             for name in ("observations", "next_observations", "actions")

@@ -18,6 +18,7 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.policies.sb3.old_files import stand_ins
 
 _DROPPED_ARGUMENTS = ("device", "sde_net_arch", "optimizer_class", "optimizer_kwargs")
@@ -154,7 +155,7 @@ def doubt_normalization(settings: dict[str, Any], name: str, observations: batch
 
 def _stands_out(seen: np.ndarray, raw: np.ndarray, typical: np.ndarray) -> bool:
     """Whether most of `seen` are much farther from their nearest typical row than `raw` are, and than those rows."""
-    typical = typical[:: len(typical) // 2048 + 1]
+    typical = sample_of(typical, 2048)
     varying = typical.std(axis=0) > 1e-9
     half = len(typical) // 2
     if typical.shape[1] != seen.shape[1] or not varying.any():

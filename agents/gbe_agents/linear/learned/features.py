@@ -10,6 +10,7 @@ from gbe_agents.linear.learned.matrices import Cells, Matrix, Products
 from gbe_agents.linear.learned.selection import Selection
 from gbe_agents.linear.learned.terms import Column, Table
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_rows
 from gbe_gym.data.transitions import Transitions, is_discrete, weights_of
 from gbe_gym.features.tabular import Catalogue, exact_rows
 
@@ -41,7 +42,7 @@ class Sample:
     """Rows from throughout a log, from which features are learned."""
 
     def __init__(self, data: Transitions) -> None:
-        self.rows = np.unique(np.linspace(0, len(data) - 1, SELECTION_ROWS).astype(np.int64))
+        self.rows = sample_rows(len(data), SELECTION_ROWS)
         values = batches.flatten(batches.take(data.observations, self.rows))
         labels = set(data.source.observation_labels or ())
         self.columns = [Column(column, place in labels) for place, column in enumerate(values.T)]

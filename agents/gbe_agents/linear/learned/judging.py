@@ -24,7 +24,7 @@ from gbe_agents.linear.learned.fit import Fit
 from gbe_agents.linear.learned.limits import beyond_the_limits
 from gbe_agents.linear.learned.one_step import first_steps, ratio_shares, weighted
 from gbe_agents.linear.learned.reading import ConstantCritic, reading_of
-from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.transitions import with_columns
 
 MOST_UNSUPPORTED = 0.05  # of the target's decisions
@@ -143,7 +143,7 @@ class Judge:
     @cached_property
     def _about_the_data(self) -> list[Finding]:
         statistics, checks, start = self.tally.statistics, self.tally.checks, self.question.start
-        seen = batches.take(self.data.observations, slice(None, None, len(self.data) // 4096 + 1))
+        seen = sample_of(self.data.observations, 4096)
         return [
             *data_warnings.about_the_amount(statistics, checks, self.over_episodes, 0, "a table"),
             *data_warnings.about_the_order(statistics, checks),

@@ -10,6 +10,7 @@ from gbe_agents.linear.learned.features import Sample
 from gbe_agents.linear.learned.selection import Selection
 from gbe_agents.linear.learned.terms import Table
 from gbe_gym.data import batches, regression
+from gbe_gym.data.sampling import sample_rows
 from gbe_gym.data.transitions import Transitions, is_discrete
 from gbe_gym.policies.base import Policy
 
@@ -33,7 +34,7 @@ def logger_of(data: Transitions, sample: Sample, seed: int) -> Logger:
 
 def _basis(data: Transitions, sample: Sample, targets: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The functions of the state that predict some targets of the sample's rows, at every row; and their penalties."""
-    some = slice(None, None, len(sample.rows) // (FITTED_ROWS + 1) + 1)
+    some = sample_rows(len(sample.rows), FITTED_ROWS)
     table = Table(sample.table.values[some], sample.columns)
     selection = Selection(
         table, np.ones((len(table), 1), np.float32), np.zeros(1, int), targets[some], sample.weights[some]

@@ -8,6 +8,8 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtri
 
+from gbe_gym.data.sampling import sample_of
+
 MOST_LABELS = 100  # of one column that get an indicator each. The rarest share one.
 KNOTS = np.array([-2.0, -1.1, -0.35, 0.35, 1.1, 2.0])  # of the natural cubic spline, as normal scores
 BINS = 48
@@ -163,7 +165,7 @@ class Radial:
     def fit(cls, table: Table, places: tuple[int, ...], count: int, rng: np.random.Generator) -> "Radial":
         from scipy.cluster.vq import kmeans2
 
-        points = table.points(places)[:: len(table) // 4000 + 1]
+        points = sample_of(table.points(places), 4000)
         distinct = rng.permutation(np.unique(points, axis=0))[:count]
         with warnings.catch_warnings(action="ignore"):  # a centre that loses its points stays where it is
             return cls(places, kmeans2(points, distinct, iter=4, minit="matrix")[0])

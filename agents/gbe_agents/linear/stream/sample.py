@@ -5,18 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import scrambled
 
 MOST_ROWS = 4096
 MOST_NUMBERS = 2**20
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows with the smallest keys. A key depends on the row's number alone, so splits make no difference.
-
-    Multiples of the golden ratio spread evenly and lock on to no period in the data.
-    """
+    """The rows with the smallest keys. A key depends on the row's number alone, so splits make no difference."""
 
     keys: np.ndarray
     observations: batches.Batch
@@ -26,8 +23,7 @@ class Sample:
         return cls(np.zeros(0, np.uint64), batches.take(observations, np.arange(0)))
 
     def offer(self, observations: batches.Batch, position: int) -> "Sample":
-        keys = np.arange(position, position + batches.length(observations), dtype=np.uint64)
-        keys *= GOLDEN
+        keys = scrambled(np.arange(position, position + batches.length(observations)))
         chosen = np.flatnonzero(keys < self.keys[-1]) if len(self.keys) >= self._room() else np.arange(len(keys))
         return self + Sample(keys[chosen], batches.take(observations, chosen)) if len(chosen) else self
 

@@ -20,6 +20,7 @@ from gbe_agents.traces.rules import Auto, Bounded, Rule
 from gbe_agents.traces.steps import constant_steps
 from gbe_agents.traces.tracing import DivergenceError
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import folds
 
 UPDATES, FULL_SIZE, FEWEST_UPDATES = 6000, 100_000, 1200  # on a log of that many steps or more
 ROUNDS, BATCH, RATE, DECAY = 120, 256, 3e-3, 0.01
@@ -54,7 +55,7 @@ class Fitting:
         self.is_cross_fitted = ratios.source == "logged" and summary.statistics.starts >= FEWEST_TO_TEST
         if self.is_cross_fitted:
             episodes = np.cumsum(log.boundaries.starts) - 1
-            self.row_weights[episodes % MEMBERS, np.arange(len(log))] = 0
+            self.row_weights[folds(episodes, MEMBERS), np.arange(len(log))] = 0
         self.next_probs = np.full((len(log), critic.heads), np.nan, np.float32)
         self.reach = 1.0  # how many steps a target looks ahead
         self.looked = 0.0  # the same, summed over the rounds

@@ -12,6 +12,7 @@ from gbe_agents.neural.session import Session, Stream
 from gbe_agents.neural.summary import Summary
 from gbe_agents.traces.returns import sums_ahead
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import folds
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.policies.base import Policy
 from gbe_gym.policies.kinds import one_hot
@@ -94,7 +95,7 @@ class HeldOutCritic:
         def values(observations: batches.Batch, choices: np.ndarray | None, left: np.ndarray) -> np.ndarray:
             choices = critic.target_choices(self.log, observations, self.rng) if choices is None else choices
             by_member = critic.values(encodings.encode_states(observations), choices, left)
-            return by_member[positions.episodes % MEMBERS, np.arange(len(data))]
+            return by_member[folds(positions.episodes, MEMBERS), np.arange(len(data))]
 
         if actions is None:
             taken = encodings.encode_actions(data.actions)

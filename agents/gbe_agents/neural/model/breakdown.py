@@ -22,6 +22,7 @@ from gbe_agents.neural.model.rollouts import Roller
 from gbe_agents.neural.model.simulator import MEMBERS
 from gbe_agents.neural.session import Stream, as_tensor
 from gbe_agents.neural.summary import Summary
+from gbe_gym.data.sampling import sample_rows
 from gbe_gym.policies.base import Policy
 
 EPISODES, FEWEST_STEPS = 1500, 150_000  # for each member; and fewer episodes where they are long, down to these steps
@@ -34,7 +35,7 @@ class Breakdown:
 
     def __init__(self, model: FittedModel, roller: Roller, summary: Summary, question: Question) -> None:
         self.model, self.roller, self.summary, self.question = model, roller, summary, question
-        self.rows = np.arange(len(summary.data))[:: len(summary.data) // MOST_ROWS + 1]
+        self.rows = sample_rows(len(summary.data), MOST_ROWS)
 
     def of(self, policy: Policy, estimate: Estimate) -> Details:
         summary, shares = self.summary, self.question.quantiles

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.summary import MOST_STARTS
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, is_discrete
 
@@ -52,7 +53,7 @@ class LogDescription:
             terminations=int(ended.sum()),
             checksum=checksum(data),
             source=_with_spaces(log),
-            starts=batches.take(data.observations, kept[:: len(kept) // (MOST_STARTS + 1) + 1]),
+            starts=batches.take(data.observations, sample_of(kept, MOST_STARTS)),
             like_actions=data.actions[:1].copy(),
             time_limit=int(log.age.max()) + 1 if (log.age[cut_off] == log.age.max()).any() else None,
             rare_endings=rare_endings,

@@ -13,6 +13,7 @@ from gbe_agents.neural.model.inputs import STILL, LoggedSteps
 from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, train
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.session import Session, Stream, as_tensor
+from gbe_gym.data.sampling import sample_of
 
 LOG_FLOOR = -7.0  # of a predicted deviation, in deviations of the change
 MARGIN = 1.0  # of the logged range, by which a rollout may leave it: better policies go where the logger never went
@@ -68,7 +69,7 @@ class Dynamics:
         training, held_out = _usable_rows(steps)
         shape = evenness(len(steps.log)) if shown is None else 100.0
         resampler = Resampler(training, self.network.members, session.rng(Stream.DYNAMICS_ROWS), shape)
-        held = session.tensor(held_out[:: len(held_out) // SCORED_ROWS + 1]).expand(self.network.members, -1)
+        held = session.tensor(sample_of(held_out, SCORED_ROWS)).expand(self.network.members, -1)
 
         def loss() -> Tensor:
             """Weighting by the deviation keeps hard steps from being ignored (Seitzer et al. 2022)."""

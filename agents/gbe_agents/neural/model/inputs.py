@@ -10,6 +10,7 @@ from gbe_agents.neural.encoding import deviation
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.session import Session
 from gbe_gym.data.episodes import latest
+from gbe_gym.data.sampling import sample_of
 
 STILL = 0.05  # of the deviations of the changes: a step that moves no coordinate further is at rest
 LARGEST_CHANGE = 5.0  # deviations, in the history: a model that reads its own output must not feed on it
@@ -34,7 +35,7 @@ class Inputs:
 
     def __init__(self, log: EncodedLog, session: Session) -> None:
         self.smooth, self.history, self.longest_rest = len(log.encodings.states.smooth), 0, 0
-        rows = log.training[:: len(log) // SCALING_ROWS + 1]
+        rows = sample_of(log.training, SCALING_ROWS)
         changes = (log.following[rows] - log.states[rows])[:, : self.smooth]
         self.centre, self.scale = map(session.tensor, (changes.mean(axis=0), deviation(changes) * _moving(log)))
         self.centre *= self.scale > 0

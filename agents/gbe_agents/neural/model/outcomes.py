@@ -16,6 +16,7 @@ from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resamp
 from gbe_agents.neural.model.walls import Walls, find_walls
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.session import Session, Stream
+from gbe_gym.data.sampling import sample_by_key, sample_of, sample_rows
 
 ENDINGS_IN_BATCH = 16  # endings are rare, so they are drawn more often than they occur
 MOST_CALIBRATION_ROWS = 30_000
@@ -134,7 +135,7 @@ class Outcomes:
         resampler = Resampler(training, self.reward.members, session.rng(Stream.REWARD_ROWS), evenness(len(log)))
         targets = session.tensor((log.data.rewards - self.onward.centre) / self.onward.spread)
 
-        held = session.tensor(held_out[:: len(held_out) // SCORED_ROWS + 1])
+        held = session.tensor(sample_of(held_out, SCORED_ROWS))
 
         def residuals(rows: Tensor) -> Tensor:
             states, controls, following = steps.batch(rows)
@@ -173,7 +174,7 @@ class Outcomes:
         """Shift the rewards until their mean is the logged one. A small bias in each step adds up along a rollout."""
         data, self.offset = steps.log.data, torch.zeros_like(self.offset)
         rows = np.flatnonzero(~data.terminated)
-        rows = rows[np.arange(len(rows)) // STRETCH % (len(rows) // MOST_CALIBRATION_ROWS + 1) == 0]
+        rows = rows[sample_by_key(np.arange(len(rows)) // STRETCH, MOST_CALIBRATION_ROWS)]
 
         def predicted(part: Tensor) -> Tensor:
             states, controls, following = steps.batch(part)
@@ -185,8 +186,8 @@ class Outcomes:
     def _match_count(self, steps: LoggedSteps, ended: np.ndarray, session: Session) -> None:
         """Shift the logits, by bisection, until the expected number of endings is the logged one."""
         log, wanted = steps.log, float(ended.mean())
-        rows = np.arange(len(log))[:: len(log) // MOST_CALIBRATION_ROWS + 1]
-        rows = np.concatenate([rows[~ended[rows]], np.flatnonzero(ended)[:MOST_CALIBRATION_ROWS]])
+        rows = sample_rows(len(log), MOST_CALIBRATION_ROWS)
+        rows = np.concatenate([rows[~ended[rows]], sample_of(np.flatnonzero(ended), MOST_CALIBRATION_ROWS)])
         share = np.where(ended[rows], wanted, 1 - wanted)
         weights = session.tensor(share / np.bincount(ended[rows], minlength=2)[ended[rows].astype(int)])
         logits = in_chunks(lambda part: self._ending(self._step(*steps.batch(part))), session.tensor(rows))[..., 0]

@@ -9,6 +9,7 @@ from gbe_agents.inference.evidence import Replay
 from gbe_agents.neural.model.inputs import LoggedSteps
 from gbe_agents.neural.model.simulator import MEMBERS, Lanes, Simulator
 from gbe_agents.neural.session import Session, Stream
+from gbe_gym.data.sampling import sample_of
 
 STEPS, DRAWN_STEPS = 16, 48  # compared, and drawn. With no feedback, any error grows, so a replay must be short.
 MOST_STRETCHES, DRAWN_STRETCHES, DRAWN_COORDINATES = 512, 3, 4
@@ -108,7 +109,7 @@ def _stretches(steps: LoggedSteps) -> tuple[np.ndarray, np.ndarray]:
     breaks = np.flatnonzero(np.append(True, (np.diff(held) != 1) | (age[held[1:]] == 0)))
     ends = np.append(breaks[1:], len(held))
     places = np.concatenate([np.arange(first, end, STEPS) for first, end in zip(breaks, ends, strict=True)])
-    places = places[:: len(places) // (MOST_STRETCHES + 1) + 1]
+    places = sample_of(places, MOST_STRETCHES)
     return held[places], np.minimum(ends[np.searchsorted(ends, places, side="right")] - places, DRAWN_STEPS)
 
 

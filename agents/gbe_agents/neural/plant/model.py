@@ -11,6 +11,7 @@ from gbe_agents.neural.plant.columns import Columns
 from gbe_agents.neural.plant.regression import MEMBERS, UPDATES, Regression, linear, with_network
 from gbe_agents.reports.wording import table
 from gbe_gym.data import batches
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, are_broken_off
 
@@ -142,7 +143,7 @@ def fitted(data: Transitions, updates: int | None, learns_rewards: bool, session
     log = PlantLog.of(data)
     logged = _Logged.of(columns, log)
     rows = np.flatnonzero(log.is_whole & (log.ages >= min(BURN_IN, log.ages.mean() // 4)))
-    rows = rows[:: len(rows) // MOST_FITTED + 1]
+    rows = sample_of(rows, MOST_FITTED)
     groups = log.stretches[rows] % (MEMBERS - 1)
     present = logged.states.shape[1] + logged.coded.shape[1] + logged.outside.shape[1] // 2
 

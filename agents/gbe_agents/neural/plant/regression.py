@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gbe_gym.data.sampling import folds
+
 if TYPE_CHECKING:
     from gbe_agents.neural.session import Session
 
@@ -100,7 +102,7 @@ def with_network(
         return fit
     points = _with_constant((inputs - fit.centre) / fit.scale)
     rng = session.rng(Stream.DYNAMICS_ROWS)
-    is_held = np.arange(len(inputs)) // BLOCK % HELD_OUT == 0
+    is_held = folds(np.arange(len(inputs)) // BLOCK, HELD_OUT) == 0
     chances = (1 + TILT * SIGNS[:, groups]) * ~is_held
     draws = np.array([rng.choice(len(inputs), (updates, BATCH), p=one / one.sum()) for one in chances])
     shapes = [
