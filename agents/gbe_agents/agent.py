@@ -9,6 +9,7 @@ import numpy as np
 
 from gbe_agents.callbacks import FEWEST_STEPS, Callback, ProgressBarCallback, Schedule, TensorBoardCallback
 from gbe_agents.core.question import TARGET, Question, Start
+from gbe_agents.inference.answers import Answer
 from gbe_agents.linear.environment import is_own, make_question, with_truth
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.linear.method import LinearMethod, as_linear
@@ -16,8 +17,8 @@ from gbe_agents.linear.saving import archive
 from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS
 from gbe_agents.linear.stream.estimator import StreamingEstimator
 from gbe_agents.linear.stream.learner import block_size
-from gbe_agents.linear.stream.solution import LinearSolution, Truth
 from gbe_agents.linear.stream.state import LearningState
+from gbe_agents.linear.stream.values import LinearValues, Truth
 from gbe_agents.reports.report import Report, make_report
 from gbe_agents.traces.rules import Rule
 from gbe_agents.traces.tracing import trace_statistics
@@ -90,7 +91,7 @@ class GBEAgent:
         question = make_question(self._inspected, target, behavior, settings)
         self._estimator = StreamingEstimator(question, LSTD() if method is None else as_linear(method))
         self._runner: Runner | None = None
-        self._cached: LinearSolution | None = None
+        self._cached: LinearValues | None = None
         self._logger = None if tensorboard_log is None else TensorBoardCallback(tensorboard_log)
 
     @property
@@ -103,7 +104,7 @@ class GBEAgent:
         """The weights. For action values, entry j * n_actions + a belongs to feature j and action a."""
         if not self.num_timesteps and (first := self._estimator.method._first_theta) is not None:
             return first
-        return self._solution().theta.copy()
+        return self._values().theta.copy()
 
     def value(self, observations: Batch) -> np.ndarray:
         """The estimated value of each observation in a batch, shape (T,).
@@ -111,7 +112,7 @@ class GBEAgent:
         Args:
             observations: A batch, with time first.
         """
-        return self._solution().value(observations)
+        return self._values().value(observations)
 
     def action_values(self, observations: Batch) -> np.ndarray:
         """The estimated value of each action, shape (T, n_actions). Needs `values="action"`.
@@ -119,7 +120,7 @@ class GBEAgent:
         Args:
             observations: A batch, with time first.
         """
-        return self._solution().action_values(observations)
+        return self._values().action_values(observations)
 
     def report(self, start: Start = "episodes") -> Report:
         """The mean value over some states, with its interval and warnings.
@@ -127,7 +128,7 @@ class GBEAgent:
         Args:
             start: "episodes" for their starts, "visited" for all logged states, or a batch of observations.
         """
-        return make_report(self._solution().read(start), replace(self._estimator.question, start=start))
+        return make_report(Answer(self._values().read(start)), replace(self._estimator.question, start=start))
 
     def learn(
         self, steps: int, callback: Callback | Sequence[Callback] | None = None, progress_bar: bool = False
@@ -255,10 +256,10 @@ class GBEAgent:
         self._estimator.update(parts.items())
         self._cached = None
 
-    def _solution(self) -> LinearSolution:
+    def _values(self) -> LinearValues:
         if self._cached is None:
             run, question = self._estimator.current(), self._estimator.question
-            self._cached = as_linear(self._estimator.method)._solve(run, question, self._truth(run, question))
+            self._cached = as_linear(self._estimator.method)._values(run, question, self._truth(run, question))
         return self._cached
 
     def _truth(self, run: LearningState, question: Question) -> Truth | None:
@@ -273,5 +274,5 @@ class GBEAgent:
         return Truth()
 
     def _trace_statistics(self) -> dict[str, float]:
-        rung = self._solution().rung
+        rung = self._values().rung
         return trace_statistics(self._estimator.recent, rung) if self._estimator.recent else {}

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.reports.progress import progress_bar
-from gbe_agents.reports.tensorboard import TensorBoardWriter, report_scalars
+from gbe_agents.reports.tensorboard import report_scalars
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
 
@@ -127,7 +128,7 @@ class TensorBoardCallback(BaseCallback):
     def _log(self, agent: Any, with_picture: bool) -> None:
         from gbe_agents.reports.learning_plots import value_figure
 
-        solution, step = agent._solution(), agent.num_timesteps
+        solution, step = agent._values(), agent.num_timesteps
         scalars = agent._trace_statistics()
         if solution.has_value:  # under a discount of 1 there is none until an episode has terminated
             scalars |= report_scalars(agent.report())

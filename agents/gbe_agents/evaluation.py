@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from gbe_agents.choice import answer, answer_survivors
+from gbe_agents.answering import Answerer
 from gbe_agents.core.action_kinds import ActionKind
 from gbe_agents.core.formula import RewardFunction
 from gbe_agents.core.method import Method
@@ -103,8 +103,8 @@ def evaluate(
     columns = with_asked(columns, question.outcomes, question.by)
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
-    found = answer(data, question, method)
-    report = make_report(found.estimates[TARGET], question, data.first.source, found.behavior)
+    found = Answerer(method).answer(data, question)
+    report = make_report(found.by_name[TARGET], question, data.first.source)
     log_reports(question, {TARGET: report}, named=False)
     return report
 
@@ -213,6 +213,6 @@ def rank(
     if not data.repeatable:
         data.whole()
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
-    ranking = make_ranking(*answer_survivors(data, question, method), question, data.first.source)
+    ranking = make_ranking(*Answerer(method).answer_survivors(data, question), question, data.first.source)
     log_reports(question, ranking.reports, named=True)
     return ranking

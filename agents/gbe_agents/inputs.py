@@ -15,7 +15,7 @@ from gbe_agents.core.failures import described
 from gbe_agents.core.formula import Formula, RewardFunction
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question, tried
-from gbe_agents.inference.groups import with_positions
+from gbe_agents.inference.groups import Grouping, positions_of, with_positions
 from gbe_agents.reports import progress
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
@@ -26,6 +26,7 @@ from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete, u
 from gbe_gym.data.transitions import columns as columns_of
 from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_frame
 from gbe_gym.data.workers import Map, open_mapper
+from gbe_gym.features.defaults import is_tabular
 from gbe_gym.policies.base import Policy
 from gbe_gym.policies.conversion import table_of
 from gbe_gym.policies.decisions import LoggedDecisions, by_row
@@ -213,10 +214,31 @@ def _tried(data: Dataset, head: Transitions, question: Question) -> Question:
     return replace(question, targets=targets, start=start)
 
 
+def _column_of_decisions(data: Dataset, head: Transitions) -> Policy:
+    """Return the column `target_actions` as a policy, which knows whether it was made from the logged actions."""
+    policy = LoggedDecisions("target_actions", head)
+
+    def is_copied(rows: Transitions) -> bool:
+        return np.array_equal(np.ravel(np.asarray(rows.target_actions)), rows.actions.ravel())
+
+    if is_copied(head) and not data.repeatable:
+        data.whole()
+    if is_copied(head) and all(map(is_copied, data)):
+        policy._copies_log = True
+        return policy
+    if not is_discrete(head.actions):
+        return policy
+    from gbe_agents.nuisance.dependence import discrete_decisions  # scikit-learn is slow to import
+
+    positions = positions_of(head)
+    folds = Grouping(len(head), int(positions.episodes[-1]) + 1).folds(head, positions)
+    return discrete_decisions(policy.name, head, folds, is_tabular(head))
+
+
 def _tried_target(policy: Policy | None, data: Dataset, head: Transitions, example: Example) -> Policy | None:
     if policy is None:
         has_decisions_only = head.target_actions is not None and head.target_probs is None
-        return LoggedDecisions("target_actions", head) if has_decisions_only else None
+        return _column_of_decisions(data, head) if has_decisions_only else None
     table = table_of(policy)
     states = single_numbers(head.observations)
     length = 0 if table is None else len(table.probabilities)

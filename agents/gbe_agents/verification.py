@@ -1,28 +1,31 @@
 """Testing a method's estimates against the log, and correcting those that fail."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
+from gbe_agents.behavior import Behavior
 from gbe_agents.checks import verdict
 from gbe_agents.checks.alignment import check_alignment
 from gbe_agents.checks.correction import Corrections, corrections
 from gbe_agents.checks.hidden_state import TESTED_ROWS, HiddenState, HiddenStateTest
 from gbe_agents.checks.log_checks import SAME_LENGTH
+from gbe_agents.checks.logged_returns import check_returns
 from gbe_agents.core.dataset import Dataset
+from gbe_agents.core.fit import BEHAVIOR, Decisions, Fit
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.allowances import TABLE_MISFIT, Allowance, Allowances, Reason
+from gbe_agents.inference.answers import Answer
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import AGREES, Check, Critic, CriticValues, Verdict
 from gbe_agents.inference.findings import note, warning
 from gbe_agents.inference.groups import Positions, with_positions
-from gbe_agents.linear.learned.one_step import looks_one_step_ahead
-from gbe_agents.linear.lstd.method import LSTD
-from gbe_agents.linear.method import LinearMethod
-from gbe_agents.traces.rules import Auto
+from gbe_agents.inference.intervals import BLOCKS
+from gbe_agents.inference.solution import Solution
 from gbe_gym.data import batches
 from gbe_gym.data.sampling import folds
 from gbe_gym.data.transitions import Transitions, select
@@ -32,45 +35,117 @@ ROWS_PER_PARAMETER = 30  # with fewer, a critic has learned the noise of its row
 RICHER = "Add what is missing to the observations, or log behavior_probs on many whole episodes to correct for it."
 
 
-def verified(found: dict[str, Estimate], data: Dataset, question: Question, method: Method) -> dict[str, Estimate]:
-    """`data` must be repeatable."""
-    verifier = _Verifier(data, question, method)
-    aligned = check_alignment(verifier.head, all(one.reads_history for one in found.values()))
-    return {name: verifier.tested(name, estimate).judged(aligned) for name, estimate in found.items()}
+class Verifier:
+    """For the solutions of one fit. `data` are repeatable, and are the whole log, of which a fit may keep a part."""
 
+    def __init__(self, method: Method, fit: Fit, behavior: Behavior, data: Dataset) -> None:
+        self.method = method
+        self.fit = fit
+        self.behavior = behavior
+        self.data = data
 
-class _Verifier:
-    def __init__(self, data: Dataset, question: Question, method: Method) -> None:
-        self.data, self.question, self.method = data, question, method
-        self.head = data.first_rows(TESTED_ROWS)
-        # Whoever fixes the trace rule of a linear method asks for that rule's own answer, and gets a warning instead.
-        chooses_bound = isinstance(method, LSTD) and isinstance(question.trace, Auto | None)
-        self.may_correct = chooses_bound or not isinstance(method, LinearMethod)
-        self.may_use_history = chooses_bound and question.features is None and question.is_about_episode_starts
+    @cached_property
+    def head(self) -> Transitions:
+        return self.data.first_rows(TESTED_ROWS)
 
     @cached_property
     def state_test(self) -> HiddenStateTest:
         return HiddenStateTest(self.head)
 
-    def tested(self, name: str, estimate: Estimate) -> Estimate:
-        data, question, hidden = self.data, self.question.about(name), self.state_test.found
-        estimate = estimate.judged(Verdict(self.state_test.check))
-        if hidden is None or estimate.reads_history or looks_one_step_ahead(question):
-            return self._against_weighted_log(estimate, data, question, doubted=False)
-        is_cured, adds_history = False, self.may_use_history and not self.state_test.behavior_sees_more
-        if adds_history:
+    @cached_property
+    def _alignments(self) -> Callable[[bool], Verdict]:
+        return cache(partial(check_alignment, self.head))
+
+    @property
+    def _has_stated_endings(self) -> bool:
+        return self.data.first.source.given_ends == "terminal"
+
+    def anchored(self, solution: Solution) -> Solution:
+        """Return it with what its fit misses of the logged returns added, and allowed for, if that carries over."""
+        if not self.fit.is_anchored or solution.evidence.correction is not None:
+            return solution
+        fitted = self._fitted_behavior(self.fit)
+        logged = self.behavior.estimate
+        if fitted is None or logged is None or not fitted.has_interval:
+            return solution
+        shortfall = logged - fitted
+        moved = solution.estimate + shortfall
+        solution = solution.revised(value=moved.value, contributions=moved.contributions)
+        return solution.allowing({Reason.MISFIT: Allowance(own=TABLE_MISFIT * abs(shortfall.beyond_noise))})
+
+    def tested(self, decisions: Decisions, solution: Solution) -> Answer:
+        if not self.fit.is_tested:
+            return Answer(solution)
+        fit = self.fit
+        data = self.data
+        question = fit.question.with_target(decisions.name, decisions.policy)
+        hidden = self.state_test.found
+        if solution.reads_history or question.looks_one_step_ahead:
+            hidden = None
+        adds_history = hidden is not None and fit.may_use_history and not self.state_test.behavior_sees_more
+        is_cured = False
+        if hidden is not None and adds_history:
             data, question = self._with_history(hidden, question)
-            estimate = _with_history_noted(self.method._estimate(data, question)[name], estimate, hidden)
-            estimate = estimate.judged(Verdict(self.state_test.check))
+            fit = self.method._fit(data, question)
+            solution = self._with_history_noted(fit.solve(Decisions(decisions.name)), solution, hidden)
             is_cured = hidden.resolved and self.state_test.is_table
-        estimate = self._against_weighted_log(estimate, data, question, doubted=not is_cured, is_tested=is_cured)
-        if is_cured or (estimate.correction is not None and data.first.behavior_probs is not None):
-            return estimate if adds_history else estimate.finding(note("hidden_state", hidden.evidence))
-        message = f"{hidden.evidence} The value may be biased beyond its interval."
-        return estimate.finding(warning("hidden_state", message, RICHER))
+        solution = solution.judged(Verdict(self.state_test.check))
+        returns, allowances = self._against_logged_returns(fit, solution)
+        lacks_clock = SAME_LENGTH in solution.warnings and self._has_stated_endings
+        doubted = (hidden is not None and not is_cured) or lacks_clock or any(one.failure for one in returns)
+        solution = self._against_weighted_log(solution.allowing(allowances), data, question, doubted, is_cured)
+        is_weighted = solution.evidence.correction is not None and data.first.behavior_probs is not None
+        solution = solution.judged(*(Verdict(one.check) if is_weighted else one for one in returns))
+        if hidden is not None and not (is_cured or is_weighted):
+            message = f"{hidden.evidence} The value may be biased beyond its interval."
+            solution = solution.finding(warning("hidden_state", message, RICHER))
+        elif hidden is not None and not adds_history:
+            solution = solution.finding(note("hidden_state", hidden.evidence))
+        solution = solution.judged(self._alignments(solution.reads_history))
+        return Answer(solution, reference=self._paired_behavior(fit, solution, allowances))
+
+    def _fitted_behavior(self, fit: Fit) -> Estimate | None:
+        """Return the fit's own value of the behavior, where there are logged returns to set it beside."""
+        if not (fit.solves_behavior and self.behavior.is_logged):
+            return None
+        try:
+            return fit.solve(BEHAVIOR).estimate
+        except ArithmeticError:
+            return Estimate(value=math.nan, has_interval=False)
+
+    def _against_logged_returns(self, fit: Fit, solution: Solution) -> tuple[list[Verdict], Allowances]:
+        """An anchored solution has been moved by its miss, and already allows for it."""
+        if self.data.longest == 1 or fit.question.looks_one_step_ahead:
+            return [], {}
+        fitted = self._fitted_behavior(fit)
+        if fitted is None or self.behavior.estimate is None:
+            return [], {}
+        found, missed = check_returns(self.behavior.estimate, fitted, solution.method)
+        if fit.is_anchored:
+            return [Verdict(found.check)], {}
+        return [found], {Reason.RETURNS: Allowance(np.array([missed]))} if missed and fit.may_correct else {}
+
+    def _paired_behavior(self, fit: Fit, solution: Solution, allowances: Allowances) -> Estimate | None:
+        """Return the fit's own value of the behavior, if the noise is by blocks, as no logged return's is."""
+        if not len(solution.estimate.contributions.get(BLOCKS, ())):
+            return None
+        fitted = fit.solve(BEHAVIOR)
+        pairs = BLOCKS in fitted.estimate.contributions and fitted.evidence.steps == solution.evidence.steps
+        return fitted.estimate.allowing(allowances) if pairs and fitted.is_covered else None
+
+    def _with_history_noted(self, refitted: Solution, first: Solution, hidden: HiddenState) -> Solution:
+        """A state that counts the steps fits a time limit as well as a true ending, so that doubt may remain."""
+        clues = " and ".join(hidden.clues)
+        message = f"{hidden.evidence} So the state also holds {clues}. The target does not see that."
+        doubts = [finding for finding in first.findings if finding.code == SAME_LENGTH]
+        if self._has_stated_endings:
+            doubts = []
+        return refitted.beside({"observation_alone": first.value}).finding(*doubts, note("history_added", message))
 
     def _with_history(self, hidden: HiddenState, question: Question) -> tuple[Dataset, Question]:
-        data = self.data.mapped(partial(hidden.history.included, clues=hidden.clues, question=question))
+        data = self.data.mapped(
+            partial(hidden.history.included, clues=hidden.clues, question=replace(question, behavior=None))
+        )
         features = Catalogue(np.empty((0, data.first.observations.shape[1]))) if self.state_test.is_table else None
         gamma = question.gamma
         if callable(gamma) and question.horizon is not None:
@@ -78,89 +153,88 @@ class _Verifier:
             gamma = lambda rows: discount(batches.from_rows(rows, like))  # noqa: E731
         elif question.horizon is None:
             gamma = None  # the data now have their discounts
-        targets = dict.fromkeys(question.targets)
-        return data, replace(question, targets=targets, features=features, gamma=gamma, values="state")
+        question = replace(
+            question, targets=dict.fromkeys(question.targets), behavior=None, behavior_is_estimated=False
+        )
+        return data, replace(question, features=features, gamma=gamma, values="state")
 
     def _against_weighted_log(
-        self, estimate: Estimate, data: Dataset, question: Question, doubted: bool, is_tested: bool = False
-    ) -> Estimate:
+        self, solution: Solution, data: Dataset, question: Question, doubted: bool, is_cured: bool
+    ) -> Solution:
         """A critic that is `doubted` is corrected even where the correction could be noise.
 
-        Its state `is_tested` where the log was large enough to show what that lacked, and shows no more.
+        Its state `is_cured` where the log was large enough to show what that lacked, and shows no more.
         """
-        found = self._corrections(estimate, data, question)
+        found = _corrections(solution, data, question)
         if isinstance(found, str):
-            return estimate.judged(Verdict.untested(AGREES, found))
-        estimate = replace(estimate, baselines=estimate.baselines | verdict.baselines(found, estimate))
-        is_usable = self.may_correct and not is_tested and estimate.critic is not None and verdict.is_usable(found)
-        surprise = verdict.surprise(found, estimate)
+            return solution.judged(Verdict.untested(AGREES, found))
+        may_correct = self.fit.may_correct
+        solution = solution.beside(verdict.baselines(found, solution))
+        is_usable = may_correct and not is_cured and solution.critic is not None and verdict.is_usable(found)
+        surprise = verdict.surprise(found, solution)
         if surprise is None and not is_usable:
-            return estimate.judged(Verdict.untested(AGREES, "The importance weights rest on too few episodes."))
+            return solution.judged(Verdict.untested(AGREES, "The importance weights rest on too few episodes."))
         contradicted = surprise is not None and surprise > verdict.CONTRADICTION
-        if contradicted and not self.may_correct:
-            cure = (
-                f"Corrected, the value is {verdict.corrected(found, estimate).value:.4g}. Leave out method and "
-                "trace to get that."
-            )
-            return estimate.judged(Verdict.failed(AGREES, "contradicted", _contradiction(estimate, surprise), cure))
+        agrees = Verdict.passed(AGREES, f"They differ by no more than noise, over {found.episodes:,} episodes.")
+        contradiction = _contradiction(solution, surprise)
+        if contradicted and not may_correct:
+            value = verdict.corrected(found, solution).value
+            cure = f"Corrected, the value is {value:.4g}. Leave out method and trace to get that."
+            return solution.judged(Verdict.failed(AGREES, "contradicted", contradiction, cure))
         is_too_small = self.state_test.check.outcome == "untested" and data.longest > 1 and question.horizon != 1
         doubted = doubted or (is_usable and is_too_small)
-        if self.may_correct and (contradicted or doubted or is_usable):
-            found = self._cross_fitted(found, estimate, data, question)
-        if is_usable and not contradicted:
-            contradicted = verdict.lies_outside(found, estimate)
-        check = Check(AGREES, "passed", f"They differ by no more than noise, over {found.episodes:,} episodes.")
-        if contradicted:
-            check = Check(AGREES, "failed", _contradiction(estimate, surprise))
-        estimate = estimate.judged(Verdict(check))
-        if self.may_correct and (contradicted or doubted):
-            return _corrected(estimate, found, check)
-        return verdict.resting_on_weights(found, estimate) if is_usable else estimate
+        if not (may_correct and (contradicted or doubted or is_usable)):
+            return solution.judged(agrees)
+        found = self._cross_fitted(found, solution, data, question)
+        if contradicted or (is_usable and verdict.lies_outside(found, solution.estimate)):
+            return _corrected(solution.judged(Verdict(Check(AGREES, "failed", contradiction))), found, contradiction)
+        if doubted:
+            return _corrected(solution.judged(agrees), found)
+        return verdict.resting_on_weights(found, solution.judged(agrees))
 
-    def _corrections(self, estimate: Estimate, data: Dataset, question: Question) -> Corrections | str:
-        """Or the reason why there are none."""
-        if estimate.correction is not None:
-            return "The value is itself importance-weighted."
-        if data.first.behavior_probs is None:
-            return "The log has no behavior probabilities."
-        if question.target is not None and not question.target.has_ratio:
-            return "The target has no importance ratio."
-        if not question.is_about_episode_starts:
-            return "The value is not that of the episodes' starts."
-        found = corrections(data, question, estimate.critic) if estimate.episodes >= verdict.FEWEST_EPISODES else None
-        if found is None:
-            return "The log has too few episodes."
-        if estimate.critic is None and found.unfinished > verdict.MOST_UNFINISHED:
-            return "The logged episodes are cut off before the value is complete."
-        return found
-
-    def _cross_fitted(self, found: Corrections, estimate: Estimate, data: Dataset, question: Question) -> Corrections:
-        if estimate.critic is None or estimate.critic.parameters * ROWS_PER_PARAMETER <= estimate.steps:
+    def _cross_fitted(self, found: Corrections, solution: Solution, data: Dataset, question: Question) -> Corrections:
+        if solution.critic is None or solution.critic.parameters * ROWS_PER_PARAMETER <= solution.evidence.steps:
             return found
-        halves = [self.method._estimate(data.mapped(partial(_half, parity=p)), question) for p in (0, 1)]
-        critics = [one.critic for half in halves for one in half.values() if one.critic is not None]
-        return corrections(data, question, _CrossFitted(*critics)) or found
+        critics = []
+        for parity in (0, 1):
+            half = self.method._fit(data.mapped(partial(_half, parity=parity)), question)
+            critics.append(half.solve(Decisions(question.name, question.target)).critic)
+        if critics[0] is None or critics[1] is None:
+            return found
+        return corrections(data, question, _CrossFitted(critics[0], critics[1])) or found
 
 
-def _with_history_noted(refitted: Estimate, first: Estimate, hidden: HiddenState) -> Estimate:
-    """A state that counts the steps fits a time limit as well as a true ending, so that doubt remains."""
-    clues = " and ".join(hidden.clues)
-    added = note("history_added", f"{hidden.evidence} So the state also holds {clues}. The target does not see that.")
-    refitted = replace(refitted, baselines=refitted.baselines | {"observation_alone": first.value})
-    return refitted.finding(*(finding for finding in first.findings if finding.code == SAME_LENGTH), added)
+def _corrections(solution: Solution, data: Dataset, question: Question) -> Corrections | str:
+    """Return them, or the reason why there are none."""
+    if solution.evidence.correction is not None:
+        return "The value is itself importance-weighted."
+    if data.first.behavior_probs is None:
+        return "The log has no behavior probabilities."
+    if question.target is not None and not question.target.has_ratio:
+        return "The target has no importance ratio."
+    if question.average or not question.is_about_episode_starts:
+        return "The value is not that of the episodes' starts."
+    has_episodes = solution.evidence.episodes >= verdict.FEWEST_EPISODES
+    found = corrections(data, question, solution.critic) if has_episodes else None
+    if found is None:
+        return "The log has too few episodes."
+    if solution.critic is None and found.unfinished > verdict.MOST_UNFINISHED:
+        return "The logged episodes are cut off before the value is complete."
+    return found
 
 
-def _contradiction(estimate: Estimate, surprise: float | None) -> str:
+def _contradiction(solution: Solution, surprise: float | None) -> str:
     by = f", by {surprise:.1f} standard errors" if surprise else ""
-    return f"The importance-weighted log contradicts {estimate.method}{by}."
+    return f"The importance-weighted log contradicts {solution.method}{by}."
 
 
-def _corrected(estimate: Estimate, found: Corrections, check: Check) -> Estimate:
-    corrected = verdict.corrected(found, estimate)
-    assert corrected.bound is not None
-    bound = f"a trace bound of {corrected.bound:g}" if math.isfinite(corrected.bound) else "no bound on the trace"
-    message = f"The value is corrected by importance weights from each episode's start, under {bound}."
-    return corrected.finding(note("corrected", f"{check.evidence} {message}" if check.outcome == "failed" else message))
+def _corrected(solution: Solution, found: Corrections, cause: str = "") -> Solution:
+    corrected = verdict.corrected(found, solution)
+    bound = corrected.evidence.bound
+    assert bound is not None
+    under = f"a trace bound of {bound:g}" if math.isfinite(bound) else "no bound on the trace"
+    message = f"{cause} The value is corrected by importance weights from each episode's start, under {under}."
+    return corrected.finding(note("corrected", message.strip()))
 
 
 def _half(chunks: Iterable[Transitions], parity: int) -> Iterator[Transitions]:

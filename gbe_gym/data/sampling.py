@@ -7,6 +7,8 @@ import numpy as np
 
 from gbe_gym.data import batches
 
+FOLDS = 2  # for cross-fitting. Boosted trees take most of a table's time, and each further fold costs as much again.
+
 
 def scrambled(keys: np.ndarray) -> np.ndarray:
     """Return a hash of each whole number, by SplitMix64's finalizer."""

@@ -28,6 +28,7 @@ class Source:
         observation_gaps: For each coordinate that has gaps, the value that fills them. The last coordinates are their
             flags, in the same order.
         given_columns: The user's own `columns=`, which a message's cure must keep.
+        given_ends: The user's own `ends=`, which no message should then doubt.
         aligned: The fields that the user has placed in their rows, so that a lag in them is a real delay.
         observation_space: That of the environment, if the rows came from one. A file does not record it.
         action_space: The same for the actions.
@@ -53,6 +54,7 @@ class Source:
     action_space: Space | None = None
     observation_kinds: tuple[str, ...] = ()
     observation_gaps: dict[int, float] | None = None
+    given_ends: str | None = None
 
     def where(self, row: int) -> str:
         """How a message names the row at position `row`."""

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from gbe_gym.data import batches
+from gbe_gym.data.transitions import Transitions, is_discrete
 from gbe_gym.features.smooth import RadialBasis
 from gbe_gym.features.tabular import Catalogue, exact_rows
 
+FIRST_ROWS = 4096  # that decide whether a log is discrete, and a stream's other defaults
 MOST_COORDINATES = 4096
 SMALLEST_IMAGE = 8  # along two axes
 MOST_STATES = 1024  # distinct observations in the sample, for one feature each
@@ -54,6 +56,13 @@ def catalogue_of(batch: batches.Batch) -> Catalogue | None:
         return None
     catalogue = Catalogue(np.empty((0, rows.shape[1]))).including(exact_rows(batch))
     return catalogue if rows.shape[1] == 1 or catalogue.n_features <= min(MOST_STATES, len(rows) // 2) else None
+
+
+def is_tabular(head: Transitions) -> bool:
+    """Return whether the actions and the states of a log's first rows are discrete, and the states recur."""
+    if not is_discrete(head.actions) or look_like_images(batches.shapes(head.observations)):
+        return False
+    return catalogue_of(head[:FIRST_ROWS].observations) is not None
 
 
 def look_like_images(shapes: list[tuple[int, ...]]) -> bool:

@@ -99,7 +99,8 @@ def survey(
         found.note("rewards added", f"the reward is the sum of {listing(taken['rewards'])}.")
     if unused and files[0].format != "minari":
         found.note("unused", f"these columns are not used: {listing(unused)}.")
-    source = replace(labelled(first, categories, found.file), given_columns=names.given, aligned=tuple(names.lags))
+    source = labelled(first, categories, found.file)
+    source = replace(source, given_columns=names.given, given_ends=ends, aligned=tuple(names.lags))
     used = {place.column for field, places in first.found.items() if field != "episode" for place in places}
     spare = spare_columns(first.sheet, [name for name in first.sheet.columns if name not in used])
     found.last_reward_only = names.last_reward_only

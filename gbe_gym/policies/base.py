@@ -52,6 +52,8 @@ class Policy:
     acts_anywhere = True
     has_memory = False
     failure: Exception | None = None
+    _copies_log = False  # its decision at every logged row is the action that was logged there
+    _reads_action = False  # its decision at a logged row depends on the action that was logged there
 
     def __init__(self, given: object, name: str) -> None:
         self.given, self.name = given, name
@@ -73,6 +75,10 @@ class Policy:
     def act(self, observations: Batch, rng: np.random.Generator) -> np.ndarray:
         """An action for each of the `observations`, in the form of the logged ones. Any draw comes from `rng`."""
         raise ValueError(f"{self.name} cannot choose actions. Pass a function, or an object with sample.")
+
+    def _logged_actions(self, data: Transitions, rng: np.random.Generator) -> np.ndarray:
+        """An action for each row of the `data`."""
+        return self.act(data.observations, rng)
 
     def draw(self, observations: Batch, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """To act as a behavior: an action for each of the `observations`, drawn with `rng`, and its probability."""

@@ -8,7 +8,7 @@ from gbe_gym.data.transitions import Transitions, is_discrete
 from gbe_gym.policies.base import Policy
 from gbe_gym.policies.columns import possible_actions
 from gbe_gym.policies.example import Example
-from gbe_gym.policies.kinds import Categorical, Deterministic, one_hot
+from gbe_gym.policies.kinds import Categorical, one_hot
 from gbe_gym.policies.results import as_actions
 from gbe_gym.policies.tables import Table
 
@@ -34,16 +34,32 @@ class LoggedDecisions(Policy):
             return super().logged_probs(data)
         return (_decisions(data) == data.actions).astype(np.float64)
 
+    def _logged_actions(self, data: Transitions, rng: np.random.Generator) -> np.ndarray:
+        return _decisions(data)
+
     def on_log(self, data: Transitions) -> Policy:
         """Where an episode is cut off, its last observation has no decision, and takes the nearest row's."""
         policy: Policy
         if self.actions is None:
-            policy = Deterministic(None, self.name, _NearestRow(data.observations, _decisions(data)), False, None)
+            policy = _DrawnAmounts(self.name, _NearestRow(data.observations, _decisions(data)))
         else:
             lookup = _NearestRow(data.observations, self.logged_distribution(data))
             policy = Categorical(None, self.name, lookup, self.actions)
         policy.acts_anywhere = False
         return policy
+
+
+class _DrawnAmounts(Policy):
+    """Rows with one observation may have different decisions, whose mean is none of them."""
+
+    has_ratio = False
+
+    def __init__(self, name: str, lookup: "_NearestRow") -> None:
+        super().__init__(None, name)
+        self.lookup = lookup
+
+    def act(self, observations: batches.Batch, rng: np.random.Generator) -> np.ndarray:
+        return self.lookup.drawn(observations, rng)
 
 
 def by_row(table: Table, name: str, data: Transitions) -> Policy | None:
@@ -89,6 +105,17 @@ class _NearestRow:
         self.rows_agree = np.allclose(means[groups], rows, atol=1e-6)
         self.scale = np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
         self.tree = KDTree(points / self.scale)
+        self.counts = counts
+        self.by_point = values[np.argsort(groups, kind="stable")]
 
     def __call__(self, observations: batches.Batch, where: checks.Where = checks.row_number) -> np.ndarray:
-        return self.means[self.tree.query(batches.flatten(observations) / self.scale)[1]]
+        return self.means[self._nearest(observations)]
+
+    def drawn(self, observations: batches.Batch, rng: np.random.Generator) -> np.ndarray:
+        """Return the values of one of those rows, in place of their mean."""
+        points = self._nearest(observations)
+        firsts = np.cumsum(self.counts) - self.counts
+        return self.by_point[firsts[points] + rng.integers(self.counts[points])]
+
+    def _nearest(self, observations: batches.Batch) -> np.ndarray:
+        return self.tree.query(batches.flatten(observations) / self.scale)[1]

@@ -9,7 +9,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from gbe_agents import FQE, LSTD, Constant, DivergenceError, ModelBased, choice, evaluate, rank
+from gbe_agents import FQE, LSTD, Constant, DivergenceError, ModelBased, answering, choice, evaluate, rank
 from gbe_agents.core.method import Method
 from gbe_agents.neural.model import fitting
 from gbe_agents.neural.model.dynamics import Dynamics
@@ -24,7 +24,7 @@ GOOD = {"target": POLICIES["good"], "gamma": 0.5}
 
 @pytest.fixture(autouse=True)
 def as_if_episodes_were_long(monkeypatch):
-    monkeypatch.setattr(choice, "is_table_like", lambda data, question: False)
+    monkeypatch.setattr(choice, "suits_tables", lambda data, question: False)
 
 
 class Says(Method):
@@ -40,6 +40,14 @@ class Says(Method):
         return Estimates(dict.fromkeys(question.targets, self.one), lambda one, other: (-1.0, 1.0))
 
 
+class SaysToo(Says):
+    pass
+
+
+def choose_among(monkeypatch, **methods):
+    monkeypatch.setattr(answering, "Toolbox", lambda: choice.Toolbox(**methods))
+
+
 def test_the_model_takes_over_where_the_linear_method_refuses():
     data = system_log(60)
     report = evaluate(data, **GOOD)
@@ -51,8 +59,7 @@ def test_the_model_takes_over_where_the_linear_method_refuses():
 
 @pytest.mark.parametrize(("first", "warned"), [((10, 5), False), ((12, 2), False), ((20, 2), True)])
 def test_a_second_opinion_is_taken_and_warned_of_if_the_first_disagrees(first, warned, monkeypatch):
-    monkeypatch.setattr(choice, "FIRST", Says(*first, "first", shaky=True))
-    monkeypatch.setattr(choice, "TAKING_OVER", (Says(10, 1),))
+    choose_among(monkeypatch, linear=Says(*first, "first", shaky=True), model=SaysToo(10, 1))
     report = evaluate(system_log(), **GOOD)
     assert (report.method, report.baselines["first"], codes(report)) == (
         "says",
@@ -72,7 +79,7 @@ def test_without_torch_the_error_or_the_warning_gives_the_install_command(monkey
     monkeypatch.setitem(sys.modules, "torch", None)
     with pytest.raises(ImportError, match=r"pip install .*\[neural\]"):
         evaluate(system_log(), **GOOD)
-    monkeypatch.setattr(choice, "FIRST", Says(10, 5, shaky=True))
+    choose_among(monkeypatch, linear=Says(10, 5, shaky=True))
     assert "[neural]" in evaluate(system_log(), **GOOD).warnings[0]
 
 
@@ -155,7 +162,7 @@ def test_a_fit_that_is_cut_short_is_warned(kind):
 
 
 def test_a_failure_of_the_model_leaves_the_linear_answer(monkeypatch):
-    monkeypatch.setattr(choice, "FIRST", Says(10, 5, shaky=True))
+    choose_among(monkeypatch, linear=Says(10, 5, shaky=True))
     report = evaluate(system_log(), device="abacus", **GOOD)
     assert report.value == 10 and "device='abacus'" in report.warnings[0]
     assert codes(report)[0] == "no_second_opinion"

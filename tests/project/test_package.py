@@ -12,35 +12,24 @@ from hatchling.builders.wheel import WheelBuilder
 from scripts import manual
 
 ROOT = Path(__file__).parents[2]
-TOP = [
-    "seam",
-    "theory",
-    "verification",
-    "choice",
-    "evaluation",
-    "callbacks",
-    "agent",
-    "sb3",
-    "d3rlpy",
-    "cli",
-]
-LAYERS = [
-    ["traces"],
-    ["inference"],
-    ["core"],
-    ["checks"],
-    ["reports"],
-    ["inputs"],
-    ["linear"],
-    ["neural"],
-    ["decisions"],
-    *zip(TOP),
-]
+ORDER = """
+traces inference core checks needs regression nuisance reports inputs tables linear neural seam theory behavior
+questions verification choice answering evaluation callbacks agent sb3 d3rlpy cli
+"""
+LAYERS = [[part] for part in ORDER.split()]
 GYM_LAYERS = [["data"], ["policies", "features"], ["problem"], ["collection"], ["envs", "logs"]]
 NETWORKS = {"torch", "stable_baselines3"}
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(dict.fromkeys(["torch", "stable_baselines3", "minari", "distributed"]))
+from importlib.machinery import PathFinder
+
+class Without(PathFinder):
+    @classmethod
+    def find_spec(cls, name, *rest):
+        is_extra = name in ("torch", "stable_baselines3", "minari", "distributed")
+        return None if is_extra else super().find_spec(name, *rest)
+
+sys.meta_path[sys.meta_path.index(PathFinder)] = Without
 """
 
 
@@ -103,7 +92,7 @@ def import_graph():
 
 def test_no_modules_import_each_other_in_a_circle():
     graph = import_graph()
-    assert "gbe_agents.linear.table.solution" in graph["gbe_agents.linear.lstd.method"]  # inside a function
+    assert "gbe_agents.linear.counts.values" in graph["gbe_agents.linear.lstd.method"]  # inside a function
     TopologicalSorter(graph).prepare()
     graph["gbe_agents.linear.stream.learner"].add("gbe_agents.linear.lstd.method")
     with pytest.raises(CycleError):

@@ -68,7 +68,7 @@ def test_the_actors_return_equals_its_rollouts_and_the_fit_goes_on_between_repor
     fits, method = [], ModelBased(updates=150, width=32)
     callback = OffPolicyEvalCallback("greedy", horizon=15, eval_freq=600, method=method)
     callback._record = lambda name, report: fits.append(
-        callback._evaluators[0].question.memory["model"].simulator.dynamics
+        callback._evaluators[0].answerer.fits[ModelBased].model.simulator.dynamics
     )
     model = small(TD3, Drift(), learning_starts=1100).learn(1200, callback=callback)
     places, total = np.linspace(0.9, 1.1, 50)[:, None], 0

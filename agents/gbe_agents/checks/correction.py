@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from gbe_agents.core.completion import completed
+from gbe_agents.core.completion import completed, discounts_of
 from gbe_agents.core.dataset import Dataset, in_pieces
 from gbe_agents.core.question import Question
 from gbe_agents.inference.evidence import Critic, CriticValues
@@ -24,7 +24,8 @@ from gbe_gym.data import batches
 from gbe_gym.data.transitions import select, weights_of
 
 BOUNDS = (1.0, 3.0, 10.0, 30.0, 100.0, math.inf)
-MOST_STEPS = 1000  # beyond these the critic stands uncorrected
+MOST_SLOTS = 1000  # of the sums. In longer episodes a few neighbouring steps share one, and are normalized together.
+NEGLIGIBLE = 1e-5  # a discount from the start, at which the later steps no longer count
 ROWS_AT_ONCE = 2**15
 NUMBERS_AT_ONCE = 2**22
 LARGEST_WEIGHT = 1e100
@@ -41,6 +42,7 @@ class Corrections(NamedTuple):
             groups).
         effective_episodes: How many episodes each bound's weights amount to.
         effective_returns: The same for the weights at the episodes' ends, under no bound.
+        total_weight: The sum of those weights.
         sampling: The forms of importance sampling, by name. The critic only completes episodes that were cut off.
         unfinished: The mean discount that was left where the episodes were cut off before the question's end.
     """
@@ -51,6 +53,7 @@ class Corrections(NamedTuple):
     contributions: np.ndarray
     effective_episodes: np.ndarray
     effective_returns: float
+    total_weight: float
     sampling: dict[str, float]
     unfinished: float
     episodes: int
@@ -68,10 +71,10 @@ class _Rows(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Each has the step on its first axis. Weights include those of the episodes themselves."""
+    """Each has the slot on its first axis. Weights include those of the episodes themselves."""
 
-    weights: np.ndarray  # by group and bound, of the episodes that take this step
-    ended: np.ndarray  # the same, of those whose last step was the one before
+    weights: np.ndarray  # by group and bound, of the episodes that reach this slot, as a mean over its steps
+    ended: np.ndarray  # the same, of those that ended in the slot before
     errors: np.ndarray  # the same, of w delta, discounted
     products: np.ndarray  # by two bounds, of their z
     squares: np.ndarray  # of rho delta, discounted
@@ -85,6 +88,7 @@ class _Episode(NamedTuple):
 
     weights: np.ndarray  # by bound
     place: np.ndarray  # its group, and its length
+    slot_steps: int
     numbers: np.ndarray  # at the places below
 
 
@@ -93,15 +97,15 @@ DISCOUNT, SIZE, RETURN, FOLLOWING, UNFINISHED, WEIGHTED_RETURNS, SQUARED_WEIGHTS
 
 
 def corrections(data: Dataset, question: Question, critic: Critic | None) -> Corrections | None:
-    """One pass in constant memory, for a question about one target. None if no episode starts in the data."""
-    last = min(question.horizon or MOST_STEPS, MOST_STEPS, data.longest)
-    count = len(BOUNDS)
-    in_groups = np.zeros((3, last + 1, COUNT, count))
-    by_step = np.zeros((4, last + 1))
-    sums = _Sums(*in_groups, np.zeros((last + 1, count, count)), *by_step)  # type: ignore[call-arg]
-    episode = _Episode(np.zeros(count), np.zeros(2, np.int64), np.zeros(7))
+    """Make one pass in constant memory, for a question about one target. Return None if no episode starts."""
+    slot_steps = math.ceil(_steps_that_count(data, question) / MOST_SLOTS)
+    slots = math.ceil(_steps_that_count(data, question) / slot_steps)
+    last = min(question.horizon or math.inf, slots * slot_steps)
+    sums = _empty_sums(slots + 1)
+    episode = _Episode(np.zeros(len(BOUNDS)), np.zeros(2, np.int64), slot_steps, np.zeros(7))
     starts = np.zeros(COUNT)
     start_values = np.zeros(COUNT)
+    episodes = 0
     horizon = question.horizon or -1
     size = min(ROWS_AT_ONCE, NUMBERS_AT_ONCE // batches.flatten(data.first[:1].observations).size + 1)
     for chunk, positions in with_positions(in_pieces(data, size)):
@@ -111,21 +115,42 @@ def corrections(data: Dataset, question: Question, critic: Critic | None) -> Cor
         if len(counted) < len(chunk):
             chunk = select(chunk, counted)
             positions = positions.at(counted)
-        chunk, zeros, steps = completed(chunk, question), np.zeros(len(chunk)), positions.steps
-        values = CriticValues(zeros, zeros, zeros) if critic is None else critic(chunk, positions)
+        chunk = completed(chunk, question)
+        values = CriticValues(*np.zeros((3, len(chunk)))) if critic is None else critic(chunk, positions)
         discounts = chunk.discounts * ~chunk.terminated
-        sizes = weights_of(chunk)
-        errors = chunk.rewards + discounts * values.following - values.taken
-        ratios = np.asarray(chunk.target_probs) / chunk.behavior_probs
-        groups = data.grouping.of_starts(chunk, positions)
-        rows = _Rows(steps, groups, sizes, ratios, errors, chunk.rewards, discounts, values.following.astype(float))
+        rows = _Rows(
+            steps=positions.steps,
+            groups=data.grouping.of_starts(chunk, positions),
+            sizes=weights_of(chunk),
+            ratios=np.asarray(chunk.target_probs) / chunk.behavior_probs,
+            errors=chunk.rewards + discounts * values.following - values.taken,
+            rewards=chunk.rewards,
+            discounts=discounts,
+            following=values.following.astype(float),
+        )
         _add(rows, np.array(BOUNDS), horizon, episode, sums)
-        starts += by_group(groups[steps == 0], sizes[steps == 0])
-        start_values += by_group(groups[steps == 0], (sizes * values.state)[steps == 0])
+        firsts = np.flatnonzero(positions.steps == 0)
+        episodes += len(firsts)
+        starts += by_group(rows.groups[firsts], rows.sizes[firsts])
+        start_values += by_group(rows.groups[firsts], rows.sizes[firsts] * values.state[firsts])
     if not starts.any():
         return None
     _close(episode, horizon, sums)
-    return _summed_up(sums, starts, start_values, episode.numbers)
+    return _summed_up(sums, starts, start_values, episode.numbers, episodes)
+
+
+def _steps_that_count(data: Dataset, question: Question) -> int:
+    steps = min(question.horizon or data.longest, data.longest)
+    discount = float(discounts_of(data.first_rows(ROWS_AT_ONCE), question).max())
+    if 0 < discount < 1:
+        return min(steps, math.ceil(math.log(NEGLIGIBLE) / math.log(discount)))
+    return steps
+
+
+def _empty_sums(slots: int) -> _Sums:
+    in_groups = np.zeros((3, slots, COUNT, len(BOUNDS)))
+    products = np.zeros((slots, len(BOUNDS), len(BOUNDS)))
+    return _Sums(*in_groups, products, *np.zeros((4, slots)))  # type: ignore[call-arg]
 
 
 @njit(cache=True)
@@ -136,6 +161,7 @@ def _add(rows: _Rows, bounds: np.ndarray, horizon: int, episode: _Episode, sums:
         group = rows.groups[row]
         ratio = rows.ratios[row]
         size = rows.sizes[row]
+        slot = step // episode.slot_steps
         if step == 0:
             _close(episode, horizon, sums)
             weights[:] = 1.0
@@ -145,14 +171,14 @@ def _add(rows: _Rows, bounds: np.ndarray, horizon: int, episode: _Episode, sums:
             trace = min(weights[k], bounds[k], LARGEST_WEIGHT)
             traces[k] = size * trace
             weights[k] = trace * ratio
-            sums.weights[step, group, k] += size * weights[k]
-            sums.errors[step, group, k] += size * weights[k] * error
+            sums.weights[slot, group, k] += size * weights[k] / episode.slot_steps
+            sums.errors[slot, group, k] += size * weights[k] * error
             for other in range(k + 1):
-                sums.products[step, k, other] += traces[k] * traces[other]
-        sums.squares[step] += (ratio * error) ** 2
-        sums.counts[step] += 1
-        sums.sizes[step] += size**2
-        sums.rewards[step] += size * weights[-1] * own[DISCOUNT] * rows.rewards[row]
+                sums.products[slot, k, other] += traces[k] * traces[other]
+        sums.squares[slot] += (ratio * error) ** 2
+        sums.counts[slot] += 1
+        sums.sizes[slot] += size**2
+        sums.rewards[slot] += size * weights[-1] * own[DISCOUNT] * rows.rewards[row]
         own[RETURN] += own[DISCOUNT] * rows.rewards[row]
         own[DISCOUNT] *= rows.discounts[row]
         own[FOLLOWING] = rows.following[row]
@@ -162,21 +188,25 @@ def _add(rows: _Rows, bounds: np.ndarray, horizon: int, episode: _Episode, sums:
 @njit(cache=True)
 def _close(episode: _Episode, horizon: int, sums: _Sums) -> None:
     (group, length), own = episode.place, episode.numbers
+    slot = max(length - 1, 0) // episode.slot_steps
+    rest_of_slot = -length % episode.slot_steps / episode.slot_steps
     for k in range(len(episode.weights)):
-        sums.ended[length, group, k] += own[SIZE] * episode.weights[k]
+        sums.weights[slot, group, k] += own[SIZE] * episode.weights[k] * rest_of_slot
+        sums.ended[slot + 1, group, k] += own[SIZE] * episode.weights[k]
     left = own[DISCOUNT] if length != horizon else 0.0
     own[SQUARED_WEIGHTS] += (own[SIZE] * episode.weights[-1]) ** 2
     own[UNFINISHED] += own[SIZE] * left
     own[WEIGHTED_RETURNS] += own[SIZE] * episode.weights[-1] * (own[RETURN] + left * own[FOLLOWING])
-    sums.rewards[max(length - 1, 0)] += own[SIZE] * episode.weights[-1] * left * own[FOLLOWING]
+    sums.rewards[slot] += own[SIZE] * episode.weights[-1] * left * own[FOLLOWING]
 
 
-def _summed_up(sums: _Sums, starts: np.ndarray, start_values: np.ndarray, numbers: np.ndarray) -> Corrections:
+def _summed_up(
+    sums: _Sums, starts: np.ndarray, start_values: np.ndarray, numbers: np.ndarray, episodes: int
+) -> Corrections:
     last_weights = sums.ended[..., -1].sum()
     sums = _Sums(*(part[: np.count_nonzero(sums.counts)] for part in sums))
     weights = sums.weights + sums.ended.cumsum(axis=0)
     total = starts.sum()
-    episodes = int(sums.counts[0])
     totals = weights.sum(axis=1)
     errors = sums.errors.sum(axis=1)
     inverse = _over(np.ones_like(totals), totals)
@@ -206,6 +236,7 @@ def _summed_up(sums: _Sums, starts: np.ndarray, start_values: np.ndarray, number
         contributions=contributions,
         effective_episodes=effective if unweighted else np.full(len(BOUNDS), episodes),
         effective_returns=float(last_weights**2 / (numbers[SQUARED_WEIGHTS] or 1)),
+        total_weight=float(last_weights),
         sampling={name: float(value) for name, value in sampling.items()},
         unfinished=float(numbers[UNFINISHED] / total),
         episodes=episodes,

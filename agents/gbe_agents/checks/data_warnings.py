@@ -7,9 +7,10 @@ import numpy as np
 
 from gbe_agents.checks.log_checks import LogChecks
 from gbe_agents.checks.statistics import RATIOS, VISITS, EpisodeStatistics
+from gbe_agents.core.question import Question
 from gbe_agents.inference import allowances
-from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.findings import Finding, note, warning
+from gbe_agents.inference.solution import Solution
 from gbe_gym.data import batches
 
 FEWEST_STEPS = 200
@@ -35,24 +36,42 @@ NO_VALUE = (
 )
 
 
-def about_the_amount(
-    statistics: EpisodeStatistics, checks: LogChecks, over_starts: bool, needed: int, what: str
-) -> Iterator[Finding]:
-    """`needed` is the number of steps that the method needs for `what`."""
+def about_the_log(
+    statistics: EpisodeStatistics, checks: LogChecks, question: Question, needed: int, what: str
+) -> list[Finding]:
+    """Return what every method says of a log's amount and order. Refuse a question that the log cannot answer.
+
+    `needed` is the number of steps that the method needs for `what`.
+    """
+    if question.reward_steps is None and not statistics.has_value:
+        raise ValueError(NO_VALUE)
+    lacks_starts = question.is_about_episode_starts and not statistics.starts and not question.average
+    if lacks_starts and question.horizon is not None:
+        raise ValueError(NO_STARTS_FOR_HORIZON)
+    findings = []
+    if statistics.steps < max(FEWEST_STEPS, needed):
+        message = (
+            f"Too little data: {statistics.steps:,} steps for {what}. Neither the value nor its interval can be "
+            "believed."
+        )
+        findings.append(warning("too_little_data", message, "Collect more steps."))
+    elif not question.average:
+        findings += _about_the_episodes(statistics, checks, question.is_about_episode_starts and not lacks_starts)
+    findings += about_the_order(statistics, checks)
+    findings += checks.warnings(None, statistics.limits.max_discount, question.reward_steps)
+    if lacks_starts:
+        findings.append(NO_STARTS)
+    return findings
+
+
+def _about_the_episodes(statistics: EpisodeStatistics, checks: LogChecks, over_starts: bool) -> Iterator[Finding]:
     limits, time_limits = statistics.limits, checks.counts.get("truncated", 0)
     if statistics.terminations or time_limits:
         enough = (statistics.starts if over_starts else statistics.terminations + time_limits) >= FEWEST_EPISODES
     else:
         enough = statistics.steps * (1 - limits.max_discount) >= FEWEST_HORIZONS or limits.max_discount == 1
     constant = limits.min_reward == limits.max_reward and limits.min_discount == limits.max_discount
-    if statistics.steps < max(FEWEST_STEPS, needed):
-        yield warning(
-            "too_little_data",
-            f"Too little data: {statistics.steps:,} steps for {what}. Neither the value nor its interval can be "
-            "believed.",
-            "Collect more steps.",
-        )
-    elif not enough:
+    if not enough:
         yield warning(
             "few_episodes",
             f"Too few episodes: {statistics.starts:,} start in these {statistics.steps:,} steps, which is not enough "
@@ -132,16 +151,15 @@ def about_the_ratios(
             )
 
 
-def allowing_for_missing_ratio(estimate: Estimate, statistics: EpisodeStatistics, horizon: int | None) -> Estimate:
+def allowing_for_missing_ratio(solution: Solution, statistics: EpisodeStatistics, horizon: int | None) -> Solution:
     """What the mean ratio lacks of 1 is the chance, at each step, of an action that the log never shows."""
-    if estimate.is_covered or statistics.mean_ratio is None:
-        return estimate
+    if solution.is_covered or statistics.mean_ratio is None:
+        return solution
     ending = 1 - max(statistics.limits.max_discount, 0) * (1 - statistics.terminations / statistics.steps)
     steps = min(horizon or math.inf, 1 / max(ending, 1e-9))
-    believable = statistics.limits.believable(estimate.value, estimate.value, horizon)
-    return estimate.allowing(
-        allowances.for_unseen(1 - min(statistics.mean_ratio, 1) ** steps, estimate.value, believable)
-    )
+    chance = 1 - min(statistics.mean_ratio, 1) ** steps
+    believable = statistics.limits.believable(solution.value, solution.value, horizon)
+    return solution.allowing(allowances.for_unseen(chance, solution.value, believable))
 
 
 def about_the_start(start: batches.Batch, sample: batches.Batch) -> Iterator[Finding]:

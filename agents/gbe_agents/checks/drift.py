@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import STEADY, Verdict
 from gbe_agents.inference.groups import PERIODS, centred
 from gbe_agents.inference.ledger import Ledger
@@ -13,7 +13,7 @@ LEAST_CHANGE = 0.05  # of the values' size: a large log shows changes that do no
 LEAST_SHARE, FEWEST_GROUPS = 0.1, 10  # of the weight, and of the groups, on each side of a cut
 
 
-def with_drift_checked(estimate: Estimate, ledger: Ledger) -> Estimate:
+def check_drift(estimate: Estimate, ledger: Ledger) -> Verdict:
     """In a steady world the weighted TD errors average 0 in every part of the log."""
     shares = np.cumsum(ledger.weights) / (ledger.weights.sum() or 1)
     found = []
@@ -27,11 +27,11 @@ def with_drift_checked(estimate: Estimate, ledger: Ledger) -> Estimate:
             noise = np.linalg.norm(centred(late, late != 0) - centred(early, early != 0))
             found.append((abs(late.sum() - early.sum()) / (noise + 1e-300), cut, early.sum(), late.sum()))
     if not found:
-        return estimate.judged(Verdict.untested(STEADY, "Too few of the log's parts bear on the value."))
+        return Verdict.untested(STEADY, "Too few of the log's parts bear on the value.")
     surprise, cut, early, late = max(found)
     if surprise < DEVIATIONS or abs(late - early) <= LEAST_CHANGE * max(estimate.size, abs(estimate.value)):
-        return estimate.judged(Verdict.passed(STEADY, "The earlier and the later rows give about the same value."))
-    changed = Verdict.failed(
+        return Verdict.passed(STEADY, "The earlier and the later rows give about the same value.")
+    return Verdict.failed(
         STEADY,
         "world_changed",
         f"The world seems to have changed during the log: its first {cut / PERIODS:.0%} gives a value of about "
@@ -39,4 +39,3 @@ def with_drift_checked(estimate: Estimate, ledger: Ledger) -> Estimate:
         "Use the recent rows alone, or add what changed to the observations. If the rows are sorted by something "
         "other than time, that explains it.",
     )
-    return estimate.judged(changed)

@@ -14,8 +14,8 @@ from gbe_agents.checks.regression import RegressionTest
 from gbe_agents.inference.evidence import WHOLE_STATE, Check
 from gbe_agents.inference.groups import positions_of
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import Transitions, is_discrete
-from gbe_gym.features.defaults import catalogue_of, look_like_images
+from gbe_gym.data.transitions import Transitions
+from gbe_gym.features.defaults import is_tabular, look_like_images
 
 TESTED_ROWS, FEWEST_ROWS = 30_000, 200
 MOST_CLUES = 3
@@ -68,9 +68,10 @@ class HiddenStateTest:
         elif np.count_nonzero(~(head.terminated | head.truncated)) < FEWEST_ROWS:
             self.check = Check(WHOLE_STATE, "untested", "Too few steps have a past.")
         else:
-            self.is_table = is_discrete(head.actions) and catalogue_of(head[:4096].observations) is not None
+            self.is_table = is_tabular(head)
             self.found = find_hidden_state(head, self.is_table)
-            self.check = Check(WHOLE_STATE, "passed", "The recent past tells no more of a step than the observation.")
+            evidence = f"In the first {len(head):,} rows, the recent past tells no more of a step than the observation."
+            self.check = Check(WHOLE_STATE, "passed", evidence)
             if self.found is not None:
                 self.check = Check(WHOLE_STATE, "failed", self.found.evidence)
 

@@ -34,7 +34,8 @@ def check_independence(data: Dataset) -> Verdict:
         if name.startswith("spare:")
         and np.mean(values == np.repeat(values[firsts], np.diff(firsts, append=len(head)))) > 0.95
     }
-    passed = Verdict.passed(INDEPENDENT, "No episodes are copies, and no spare column ties them together.")
+    evidence = f"Of the first {len(firsts):,} episodes none are copies, and no spare column ties them together."
+    passed = Verdict.passed(INDEPENDENT, evidence)
     return _duplicates(head, firsts, spare) or _clusters(head, firsts, spare) or passed
 
 

@@ -46,6 +46,8 @@ class LogChecks:
             values, counts = np.unique(lengths, return_counts=True)
             place = where(int(ends[lengths.argmax()]))
             self._add_lengths(dict(zip(values.tolist(), counts.tolist(), strict=True)), place)
+            if data.source.given_ends == "terminal":
+                self.counts["stated ending"] = 1
             self._look_for_a_clock(data, ends[lengths == max(self.lengths)])
 
         self._count("broken", np.flatnonzero(~marks.joined & ~marks.starts), steps)
@@ -97,6 +99,8 @@ class LogChecks:
             if count("own ending") and not count("no own ending"):
                 message += " They end in a state of their own, so that is taken for the task's end."
                 found.append(note(SAME_LENGTH, message, cure))
+            elif count("stated ending"):
+                found.append(_no_clock(longest))
             else:
                 found.append(warning(SAME_LENGTH, message, cure))
         if count("restarted", 0) >= (1 if count("continuous") else ENOUGH_TIES) and not count("apart"):
@@ -155,6 +159,15 @@ class LogChecks:
         if len(found):
             self.counts[kind] = self.counts.get(kind, 0) + len(found)
             self.places.setdefault(kind, steps.data.source.where(int(found[0])))
+
+
+def _no_clock(length: int) -> Finding:
+    return warning(
+        SAME_LENGTH,
+        f"Episodes end after exactly {length:,} steps, and the observations do not show the time. So they are not the "
+        "whole state, and only importance weights can make up for that.",
+        f"Add the time, and whatever else the rewards depend on, to the observations; or pass horizon={length}.",
+    )
 
 
 def _stand_apart(points: np.ndarray, others: np.ndarray) -> bool:

@@ -1,12 +1,19 @@
 """The counts and the checks of a log, for methods that have no features."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gbe_agents.checks.log_checks import EpisodeProgress, LogChecks
 from gbe_agents.checks.statistics import EpisodeStatistics, OpenEpisode
+from gbe_agents.core.completion import completed, discounts_of
+from gbe_agents.core.dataset import in_pieces
+from gbe_agents.core.question import Question
 from gbe_agents.traces.steps import constant_steps
 from gbe_gym.data.episodes import Tail
-from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.transitions import Transitions, with_columns
+
+ROWS_AT_ONCE = 2**16
 
 
 class Tally:
@@ -29,3 +36,12 @@ class Tally:
         self.checks.add(steps, self._progress)
         self._tail = steps.boundaries.tail
         return self
+
+
+def tally_of(data: Iterable[Transitions], question: Question, with_ratios: bool) -> Tally:
+    """Return the tally of a whole log. The ratios are those of a question about one target."""
+    tally = Tally(question.horizon)
+    for chunk in in_pieces(data, ROWS_AT_ONCE):
+        chunk = completed(chunk, question) if with_ratios else with_columns(chunk, target_probs=None)
+        tally.add(chunk, discounts_of(chunk, question))
+    return tally

@@ -7,9 +7,10 @@ import numpy as np
 
 from gbe_agents.checks.correction import BOUNDS, Corrections
 from gbe_agents.inference.allowances import Allowance, Reason, Z
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.intervals import GROUPS
+from gbe_agents.inference.solution import Solution
 
 FEWEST_TO_TEST, FEWEST_EPISODES = 50, 10  # effective ones: to contradict an estimate, and to give one
 # Weights are usable if they amount to this share of the episodes. Four stages of two arms each leave 1 in 16.
@@ -28,21 +29,24 @@ def is_usable(found: Corrections) -> bool:
     )
 
 
-def surprise(found: Corrections, estimate: Estimate) -> float | None:
-    """By how many deviations the weighted log is from an estimate, at most. None if no bound has the data to say.
+def surprise(found: Corrections, solution: Solution) -> float | None:
+    """Return by how many deviations the weighted log is from a solution, at most. None if no bound has the data to say.
 
     Under a right critic every bound agrees with it. With no critic, only the unbounded weights are free of bias. A
-    corrected value inside the estimate's own interval is no surprise.
+    corrected value inside the solution's own interval is no surprise.
     """
+    has_critic = solution.critic is not None
     usable = found.effective_episodes >= FEWEST_TO_TEST
-    has_critic = estimate.critic is not None
     usable[:-1] &= has_critic
     if not usable.any():
         return None
-    value, (low, high) = estimate.value, estimate.interval() if estimate.has_interval else (estimate.value,) * 2
+    value = solution.value
+    low, high = solution.estimate.interval() if solution.estimate.has_interval else (value, value)
     noise = np.sqrt(_variances(found)[0, 1:])
-    corrected = (value if has_critic else 0.0) + found.amounts
-    if not has_critic:
+    corrected = found.amounts
+    if has_critic:
+        corrected = value + found.amounts
+    else:
         noise = np.hypot(noise, (high - low) / 4)
     gaps = np.abs(corrected - value) * ((corrected < low) | (corrected > high))
     return float((gaps / (noise + 1e-9 * abs(value) + 1e-300))[usable].max())
@@ -66,12 +70,11 @@ def under_bound(found: Corrections, place: int) -> Estimate:
     )
 
 
-def resting_on_weights(found: Corrections, estimate: Estimate) -> Estimate:
-    """The method's value, which is the more exact if its assumptions hold, in the interval that needs none of them."""
+def resting_on_weights(found: Corrections, solution: Solution) -> Solution:
+    """Return the method's value, the more exact if its assumptions hold, in the interval that needs none of them."""
     weighted = under_bound(found, UNBOUNDED)
-    return with_noise_of(weighted, estimate).allowing(
-        {Reason.CORRECTION: Allowance(lean=weighted.value - estimate.value)}
-    )
+    gap = Allowance(lean=weighted.value - solution.value)
+    return with_noise_of(weighted, solution).allowing({Reason.CORRECTION: gap})
 
 
 def best_bound(found: Corrections) -> int:
@@ -84,29 +87,21 @@ def best_bound(found: Corrections) -> int:
     return int(usable[np.argmin((variances[0, 1:] + squared_bias)[usable])])
 
 
-def corrected(found: Corrections, estimate: Estimate, place: int | None = None) -> Estimate:
-    """Under the bound at some place, or the best. It allows for a bias that the noise at higher bounds could hide."""
-    place = best_bound(found) if place is None else place
+def corrected(found: Corrections, solution: Solution) -> Solution:
+    """Return it corrected under the best bound. It allows for a bias that the noise at higher bounds could hide."""
+    place = best_bound(found)
     highest = max(int(_answering(found)[-1]), place)
     weighted = under_bound(found, place)
-    hidden = Z**2 * _variances(found)[1 + place, 1 + highest] + (found.amounts[place] - found.amounts[highest]) ** 2
-    low, high = estimate.interval() if found.unfinished > MOST_UNFINISHED and estimate.has_interval else (0, 0)
-    allowances = {
-        Reason.HIGHER_BOUNDS: Allowance(own=math.sqrt(hidden)),
-        Reason.MISFIT: Allowance(
-            own=min(found.unfinished, 1) * (high - low) / 2
-        ),  # the critic alone completes episodes
-    }
-    return replace(
-        with_noise_of(weighted, estimate).allowing(allowances),
-        method="importance sampling" if estimate.critic is None else estimate.method,
-        value=weighted.value,
-        bound=BOUNDS[place],
-        correction=weighted.value - estimate.value,
-        baselines=estimate.baselines | {"uncorrected": estimate.value},
-        ladder=_rungs(found),
-        shaky=False,
-    )
+    gap = found.amounts[place] - found.amounts[highest]
+    hidden_bias = math.sqrt(Z**2 * _variances(found)[1 + place, 1 + highest] + gap**2)
+    allowances = {Reason.HIGHER_BOUNDS: Allowance(own=hidden_bias)}
+    if found.unfinished > MOST_UNFINISHED and solution.estimate.has_interval:  # the critic alone completes episodes
+        low, high = solution.estimate.interval()
+        allowances[Reason.MISFIT] = Allowance(own=min(found.unfinished, 1) * (high - low) / 2)
+    moved = with_noise_of(weighted, solution).allowing(allowances).revised(value=weighted.value)
+    moved = moved.showing(bound=BOUNDS[place], correction=weighted.value - solution.value, ladder=_rungs(found))
+    method = "importance sampling" if solution.critic is None else solution.method
+    return replace(moved.beside({"uncorrected": solution.value}), method=method, is_rough=False)
 
 
 def unexplained(found: Corrections) -> float:
@@ -115,23 +110,26 @@ def unexplained(found: Corrections) -> float:
     return math.sqrt(squares.max(initial=0))
 
 
-def baselines(found: Corrections, estimate: Estimate) -> dict[str, float]:
-    """Where episodes are cut off, the sums of one pass stop short, and are replaced by ones that the critic
-    completes."""
-    replaced = [name for name in found.sampling if name in estimate.baselines and found.unfinished > MOST_UNFINISHED]
-    found_here = {name: found.sampling[name] for name in [*replaced, "weighted_per_decision_is"]}
-    if estimate.critic is not None:
-        found_here["weighted_doubly_robust"] = found.critic + float(found.amounts[-1])
-    return found_here
+def baselines(found: Corrections, solution: Solution) -> dict[str, float]:
+    """Return the forms of importance sampling to show.
+
+    Where episodes are cut off, the sums of one pass stop short, and are replaced by ones that the critic completes.
+    """
+    names = ["weighted_per_decision_is"]
+    if found.unfinished > MOST_UNFINISHED:
+        names += [name for name in found.sampling if name in solution.evidence.baselines]
+    shown = {name: found.sampling[name] for name in names}
+    if solution.critic is not None:
+        shown["weighted_doubly_robust"] = found.critic + float(found.amounts[-1])
+    return shown
 
 
-def with_noise_of(weighted: Estimate, estimate: Estimate) -> Estimate:
+def with_noise_of(weighted: Estimate, solution: Solution) -> Solution:
     """No weights can show what follows an action that is never taken, so that allowance stays."""
-    unseen: dict[Reason, Allowance] = {
-        reason: one for reason, one in estimate.allowances.items() if reason is Reason.UNSEEN
-    }
-    allowances = {**weighted.allowances, **unseen}
-    return replace(estimate, contributions=weighted.contributions, allowances=allowances, has_interval=True)
+    allowances = dict(weighted.allowances)
+    if Reason.UNSEEN in solution.estimate.allowances:
+        allowances[Reason.UNSEEN] = solution.estimate.allowances[Reason.UNSEEN]
+    return solution.revised(contributions=weighted.contributions, allowances=allowances, has_interval=True)
 
 
 def _answering(found: Corrections) -> np.ndarray:

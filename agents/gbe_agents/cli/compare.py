@@ -77,7 +77,7 @@ def _curve(agent: GBEAgent, data: Transitions) -> list[Report] | str:
     try:
         for first, stop in pairwise(edges):
             agent.update(data[first:stop])
-            if stop == len(data) or agent._solution().has_value:
+            if stop == len(data) or agent._values().has_value:
                 reports.append(agent.report())
     except ArithmeticError as error:
         return str(error)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from gbe_agents.core.question import Question
-from gbe_gym.data import checks
+from gbe_gym.data import batches, checks
 from gbe_gym.data.transitions import Transitions, with_columns
 from gbe_gym.policies.base import Policy
+from gbe_gym.policies.conversion import as_policy
 
 TOLERANCE = 1e-6  # a column stored as float32 still equals its float64 setting
 COMPARED_ROWS = 512
@@ -13,6 +14,9 @@ COMPARED_ROWS = 512
 
 def completed(data: Transitions, question: Question) -> Transitions:
     """The data with discounts and probabilities, for a question about one target."""
+    if question.follows_log:
+        ones = np.ones(len(data))
+        return with_columns(data, behavior_probs=ones, target_probs=ones, discounts=discounts_of(data, question))
     target, behavior = question.target, question.behavior
     filled = {"discounts": discounts_of(data, question)}
     if target is not None and (data.target_probs is None or "target" not in question.borrowed):
@@ -31,8 +35,22 @@ def completed(data: Transitions, question: Question) -> Transitions:
     return with_columns(data, **filled)
 
 
+def as_reward_process(data: Transitions) -> Transitions:
+    """Return the rows as if "do as was logged" were the only action. Any method then finds the behavior's value."""
+    ones = np.ones(len(data))
+    actions = np.zeros(len(data), np.int64)
+    return with_columns(data, actions=actions, behavior_probs=ones, target_probs=ones, target_actions=None)
+
+
+def only_action(rows: Transitions) -> Policy:
+    """Return the one policy that a reward process has."""
+    return as_policy(lambda observations: np.zeros(batches.length(observations), np.int64), rows[:1], "the behavior")
+
+
 def discounts_of(data: Transitions, question: Question) -> np.ndarray:
-    """Under a horizon, gamma alone decides, and is 1 by default."""
+    """Under a horizon, gamma alone decides, and is 1 by default. An average has no discount."""
+    if question.average:
+        return np.ones(len(data))
     if question.horizon is not None:
         return np.broadcast_to(1.0 if question.gamma is None else _gamma(data, question), len(data))
     if data.discounts is not None:

@@ -9,18 +9,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from gbe_agents.inference.groups import Grouping, with_positions
+from gbe_agents.inference.groups import Grouping, Positions, Rows, with_positions
 from gbe_gym.data import batches
 from gbe_gym.data.remarks import Remark
-from gbe_gym.data.transitions import Transitions, check_layout, columns, concatenate, unchecked
+from gbe_gym.data.sampling import scrambled
+from gbe_gym.data.transitions import Transitions, check_layout, columns, concatenate, unchecked, with_columns
 from gbe_gym.data.wild_values import screened
 from gbe_gym.data.workers import Map
+from gbe_gym.features.defaults import FIRST_ROWS, is_tabular
 
 MOST_HELD = 2**26  # bytes of a log that are kept after the first pass, so that it is parsed only once
+SAMPLED_STRETCH = 1024  # rows. An episode is sampled whole, unless it is longer than this.
 MOST_COPIED = 2**30  # bytes of a stream that are kept on disk for the checks
 HEAD_ROWS, HEAD_NUMBERS = 100_000, 2**22
 FORMS = "gbe_gym.Transitions or an iterable of them, a dict of arrays, a frame, a path, or a list of paths"
@@ -44,7 +46,6 @@ class Dataset:
         self.sharding, self.repeatable = sharding, not isinstance(self._chunks, Iterator)
         self._may_hold = self.repeatable and not screen and not isinstance(chunks, _StreamCopy | _Mapped)
         self.remarks: list[Remark] = []
-        self.shared: dict[str, Any] = {}  # work that several steps of one answer need, by name
         self._copy: _StreamCopy | None = None
         self._again: Dataset | None = None
         self._conversion: Callable[[Transitions], Transitions] | None = None
@@ -78,6 +79,15 @@ class Dataset:
             longest = max(longest, int(positions.ages.max()) + 1)
         return Grouping(steps, episodes), longest
 
+    @cached_property
+    def is_tabular(self) -> bool:
+        return is_tabular(self.first_rows(FIRST_ROWS))
+
+    @property
+    def is_partly_copied(self) -> bool:
+        """Whether `again` gives only the first part of a stream."""
+        return self._copy is not None and not self._copy.has_room
+
     def keep_copy(self) -> None:
         """Before the pass over a stream: have `again` give its rows once more."""
         if not self.repeatable:
@@ -107,20 +117,22 @@ class Dataset:
         numbers = batches.flatten(self.first[:1].observations).size
         return self.head(min(rows, HEAD_NUMBERS // max(numbers, 1) + 1))
 
-    def sample(self, rows: int) -> Transitions:
-        """Up to so many rows from throughout the data; from a stream, its first ones. They are no trajectory."""
-        if not self.repeatable:
-            return self.head(rows)
-        rng = np.random.default_rng(0)
-        kept = self.first[:0]
-        keys = np.zeros(0)
-        for chunk in self:
-            drawn = rng.random(len(chunk))
-            keys = np.append(keys, drawn)
-            limit = np.partition(keys, rows - 1)[rows - 1] if len(keys) > rows else 1.0
-            kept = _joined([_marked(kept, keys[: len(kept)] <= limit), _marked(chunk, drawn <= limit)])
-            keys = keys[keys <= limit]
-        return kept
+    def sample(self, rows: int) -> Rows:
+        """Return about so many rows from throughout repeatable data: the first episode, and others by their hashes."""
+        parts: list[Rows] = []
+        hashes = np.zeros(0, np.uint64)
+        limit = np.iinfo(np.uint64).max
+        for chunk, positions in with_positions(self):
+            chunk = with_columns(chunk, episode_starts=positions.steps == 0)
+            new = _hashes(positions)
+            taken = np.flatnonzero(new <= limit)
+            parts.append(Rows(chunk, positions) if len(taken) == len(chunk) else Rows(chunk, positions).at(taken))
+            hashes = np.append(hashes, new[taken])
+            if len(hashes) > rows:
+                limit = np.partition(hashes, rows - 1)[rows - 1]
+                parts = [joined_rows(parts).at(np.flatnonzero(hashes <= limit))]
+                hashes = hashes[hashes <= limit]
+        return joined_rows(parts)
 
     def whole(self) -> Transitions:
         """All the rows, in memory. From then on the data are repeatable."""
@@ -145,6 +157,7 @@ class Dataset:
     def convert(self, conversion: Callable[[Transitions], Transitions]) -> None:
         """From now on, give each chunk as `conversion` returns it."""
         earlier, self.sharding = self._conversion, None
+        vars(self).pop("is_tabular", None)  # the actions may become labels, or amounts
         self._conversion = conversion if earlier is None else lambda chunk: conversion(earlier(chunk))
         self._ahead = [conversion(chunk) for chunk in self._ahead]
         self.first = conversion(self.first)
@@ -179,22 +192,22 @@ class _StreamCopy:
     def __init__(self) -> None:
         self.file = tempfile.TemporaryFile()  # noqa: SIM115
         self.offsets: list[int] = []
+        self.has_room = True
         weakref.finalize(self, self.file.close)
 
     def recording(self, chunks: Iterable[Transitions]) -> Iterator[Transitions]:
-        has_room = True
         for chunk in chunks:
             offset = self.file.tell()
-            has_room = has_room and offset < MOST_COPIED
+            self.has_room = self.has_room and offset < MOST_COPIED
             try:
-                if has_room:
+                if self.has_room:
                     pickle.dump(chunk, self.file, pickle.HIGHEST_PROTOCOL)
                     self.file.flush()
                     self.offsets.append(offset)
             except OSError:
                 if not self.offsets:
                     raise
-                has_room = False  # the disk is full, and the checks make do with less
+                self.has_room = False  # the disk is full, and the checks make do with less
             yield chunk
 
     def __iter__(self) -> Iterator[Transitions]:
@@ -218,8 +231,15 @@ def in_pieces(chunks: Iterable[Transitions], rows: int) -> Iterator[Transitions]
             yield chunk[first : first + rows]
 
 
-def _marked(data: Transitions, marked: np.ndarray) -> Transitions:
-    return unchecked(batches.take(columns(data), np.flatnonzero(marked)), data.source.spaces_only())
+def _hashes(positions: Positions) -> np.ndarray:
+    """Return the hash of the first row of each row's stretch. The log's first stretch gets the smallest."""
+    firsts = positions.rows - positions.ages % SAMPLED_STRETCH
+    return np.where(firsts == 0, np.uint64(0), scrambled(firsts))
+
+
+def joined_rows(parts: list[Rows]) -> Rows:
+    positions = batches.concatenate([tuple(part.positions) for part in parts])
+    return Rows(_joined([part.data for part in parts]), Positions(*positions))
 
 
 def _joined(parts: list[Transitions]) -> Transitions:

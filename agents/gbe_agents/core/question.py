@@ -4,8 +4,9 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.core.formula import Formula
 from gbe_agents.traces.rules import Rule
 from gbe_gym.data import checks
@@ -21,6 +22,15 @@ Start: TypeAlias = Literal["episodes", "visited"] | Batch
 TARGET = "target"  # the name of a single policy
 
 
+class Objective(NamedTuple):
+    """How rewards are summed, and from which states: as the keywords of `evaluate` with these names say."""
+
+    gamma: Discount | None = None
+    horizon: int | None = None
+    average: bool = False
+    start: Start = "episodes"
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Question:
     """The keywords of `evaluate` or of `GBEAgent`, checked.
@@ -30,7 +40,9 @@ class Question:
         formula: The `reward_function`, once it has been tried on the data.
         behavior: The policy that acted, for data without its probabilities.
         borrowed: The names of the settings that came from an environment. The data's own columns overrule those.
-        memory: Lets a method leave its fit behind, to go on from there when it is asked again with more data.
+        follows_log: The one target is the behavior itself, whose decisions are the logged actions.
+        writer: Logs to `tensorboard_log`. It is the same throughout, so that losses and estimates make one run.
+        memory: Where a user's method with `_estimate` may keep something from one report to the next.
     """
 
     targets: Mapping[str, Policy | None] = field(default_factory=lambda: {TARGET: None})
@@ -54,10 +66,15 @@ class Question:
     device: str = "cpu"
     tensorboard_log: PathLike | None = None
     progress_bar: bool = False
+    follows_log: bool = False
+    behavior_is_estimated: bool = False
+    writer: TensorBoardWriter | None = None
     memory: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_start(self.start)
+        if self.writer is None and self.tensorboard_log is not None:
+            object.__setattr__(self, "writer", TensorBoardWriter(self.tensorboard_log))
         object.__setattr__(self, "horizon", checked_horizon(self.horizon))
         if not (isinstance(self.level, numbers.Real) and 0.5 <= self.level < 1):
             raise ValueError(f"level must be at least 0.5 and below 1, such as 0.95; got {self.level!r}.")
@@ -84,6 +101,21 @@ class Question:
         return target
 
     @property
+    def name(self) -> str:
+        """That of the one target."""
+        (name,) = self.targets
+        return name
+
+    @property
+    def reward_steps(self) -> int | None:
+        """How many steps' rewards the value sums at most. An average is on the scale of one."""
+        return 1 if self.average else self.horizon
+
+    @property
+    def looks_one_step_ahead(self) -> bool:
+        return self.horizon == 1 or self.gamma == 0
+
+    @property
     def policies(self) -> dict[str, Policy]:
         """The targets that are policies, and not a column of probabilities."""
         return {name: policy for name, policy in self.targets.items() if policy is not None}
@@ -104,6 +136,21 @@ class Question:
         """The same question about some of the targets."""
         return replace(self, targets={name: self.targets[name] for name in names})
 
+    def with_target(self, name: str, policy: Policy | None) -> "Question":
+        return replace(self, targets={name: policy})
+
+    def about_behavior(self) -> "Question":
+        return replace(
+            self, targets={"the behavior": None}, follows_log=True, behavior=None, values="state", formula=None
+        )
+
+    def with_objective(self, objective: Objective) -> "Question":
+        return replace(self, **objective._asdict())
+
+    def asks_the_same_as(self, other: "Question") -> bool:
+        """Whether both are about the very same target and objective."""
+        return all(getattr(self, name) is getattr(other, name) for name in ("target", *Objective._fields))
+
     def tried_on(self, example: Example) -> "Question":
         """With each policy tried on the example, unless it has been tried before."""
         targets = {name: tried(policy, example) for name, policy in self.targets.items()}
@@ -121,12 +168,8 @@ def tried(policy: Policy | None, example: Example) -> Policy | None:
 
 def checked_details(outcomes: object, by: object, quantiles: object) -> dict[str, Any]:
     """Those keywords, as a `Question` holds them. One name or number may stand for a list."""
-    names, shares = (
-        tuple(dict.fromkeys(one))
-        if isinstance(one, Iterable) and not isinstance(one, str)
-        else (one,) * (one is not None)
-        for one in (outcomes, quantiles)
-    )
+    names = _as_tuple(outcomes)
+    shares = _as_tuple(quantiles)
     if not all(isinstance(name, str) and name.strip() for name in names):
         raise ValueError(f"outcomes must be names of columns; got {outcomes!r}.")
     if by is not None and not (isinstance(by, str) and by.strip()):
@@ -134,6 +177,14 @@ def checked_details(outcomes: object, by: object, quantiles: object) -> dict[str
     if not all(isinstance(share, numbers.Real) and 0 < float(share) < 1 for share in shares):
         raise ValueError(f"quantiles must lie between 0 and 1, such as [0.1, 0.5]; got {quantiles!r}.")
     return {"outcomes": names, "by": by, "quantiles": tuple(map(float, shares))}
+
+
+def _as_tuple(given: object) -> tuple[Any, ...]:
+    if given is None:
+        return ()
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(dict.fromkeys(given))
+    return (given,)
 
 
 def check_start(start: Start) -> None:

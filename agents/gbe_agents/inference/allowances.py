@@ -24,6 +24,7 @@ class Reason(StrEnum):
     STEPS = "steps"  # derived: a quantile moves in steps, from one return or point of a grid to the next
     LADDER = "trace bounds"  # how far the trace bounds move a linear value function, which exact features would not
     MISFIT = "misfit"  # of features, as a test against the log shows it
+    RETURNS = "logged returns"  # derived: how far the fit, solved for the behavior, misses them
     MEMBERS = "members"  # the spread of an ensemble's fits
     NOT_SETTLED = "not settled"  # how far a fit's value was still moving
     MODEL_NOISE = "model noise"  # how much of a model's noise is the system's own
@@ -48,9 +49,8 @@ LADDER_MISFIT = 0.75
 # The lifts' intervals then hold in 88% to 98% of the logs of ten worlds.
 TABLE_MISFIT = 1.5
 # Of a lift: what all members of a plant's model get wrong, with which 87% to 100% of the intervals hold on three
-# plants; and what features miss of an average. There 90% to 100% hold, on those plants and a ward, and 88% to 100%
-# would without it, since LSTD's noise is far larger.
-PLANT_MISFIT, AVERAGE_MISFIT = 0.05, 0.2
+# plants.
+PLANT_MISFIT = 0.05
 # A gradient method's stages are too few and too alike for a standard error, so their own deviation is taken so often.
 # Its intervals then hold in 93% to 100% of settled runs.
 STAGE_DEVIATIONS = 1.2

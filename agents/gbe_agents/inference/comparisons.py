@@ -1,12 +1,12 @@
 """Comparing many estimates at once, so that chance alone seldom makes any of them look better than it is."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
 from gbe_agents.inference.allowances import Z
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.contributions import Estimate
 
 DRAWS = 4000
 
@@ -31,14 +31,17 @@ def differ(estimates: Mapping[Hashable, Estimate], level: float) -> bool:
     return any(low > 0 or high < 0 for low, high in (gap.interval(each) for gap in gaps))
 
 
-def contenders(estimates: Mapping[str, Estimate], level: float) -> list[str]:
-    """Those that no other clearly beats, after Hsu's comparisons with the best."""
+def contenders(estimates: Mapping[str, Estimate], level: float, uncovered: Collection[str] = ()) -> list[str]:
+    """Return those that no other clearly beats, after Hsu's comparisons with the best.
+
+    The data say nothing sure of the `uncovered` ones, so those neither beat nor are beaten.
+    """
     errors = _errors(list(estimates.values()))
     found = []
     for place, (name, one) in enumerate(estimates.items()):
         each = _level_of(errors - errors[:, [place]], level)
-        rivals = (other for other in estimates.values() if other.is_covered and other.value > one.value)
-        if not one.is_covered or not any((other - one).interval(each)[0] > 0 for other in rivals):
+        rivals = [other for key, other in estimates.items() if key not in uncovered and other.value > one.value]
+        if name in uncovered or not any((other - one).interval(each)[0] > 0 for other in rivals):
             found.append(name)
     return found
 

@@ -5,12 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.inference.allowances import Allowance, Reason, Z
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.allowances import Allowance, Allowances, Reason, Z
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.groups import by_group, centred
 from gbe_agents.inference.intervals import GROUPS
 
-Risk = tuple[dict[float, Estimate], dict[float, Estimate]]  # the quantiles, and the means below them
+
+class Risk(NamedTuple):
+    """Some quantiles of a return by their shares, the mean return below each, and the mean of all."""
+
+    quantiles: dict[float, Estimate]
+    worst: dict[float, Estimate]
+    mean: float = 0.0
+
+    def allowing(self, more: Allowances) -> "Risk":
+        quantiles = {share: one.allowing(more) for share, one in self.quantiles.items()}
+        worst = {share: one.allowing(more) for share, one in self.worst.items()}
+        return Risk(quantiles, worst, self.mean)
 
 
 class Distribution(NamedTuple):
@@ -43,7 +54,7 @@ class Distribution(NamedTuple):
             )
             mean = point - float(self.chances @ np.maximum(gaps[:, place], 0)) / share
             worst[share] = Estimate(value=min(max(mean, ends[0]), point), contributions={GROUPS: -short[place] / share})
-        return quantiles, worst
+        return Risk(quantiles, worst, float(self.chances @ self.returns))
 
 
 def risk_of_sample(returns: np.ndarray, weights: np.ndarray, groups: np.ndarray, shares: Sequence[float]) -> Risk:

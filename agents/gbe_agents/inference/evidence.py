@@ -1,5 +1,6 @@
-"""What an estimate brings along, to be shown or tested: its rungs, its checks, its critic and its model's replay."""
+"""What a solution brings along, to be shown or tested: its rungs, its checks, its critic and its model's replay."""
 
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -28,6 +29,7 @@ FITS = "The features fit the values"
 STEADY = "The world stayed the same during the log"
 EXOGENOUS = "No action moves the exogenous columns"
 INDEPENDENT = "Episodes are independent, or their clusters are named"
+RETURNS = "Solved for the behavior, the fit gives the logged returns"
 REPLAYS = "The model reproduces held-out episodes"
 
 
@@ -95,3 +97,19 @@ class Replay(NamedTuple):
     predicted_returns: np.ndarray
     steps: int
     names: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """What a report shows beside an estimate. `Report` explains the fields, and the last two are for its plots."""
+
+    steps: int = 0
+    episodes: int = 0
+    baselines: dict[str, float] = field(default_factory=dict)
+    bound: float | None = None
+    ladder: list[Rung] = field(default_factory=list)
+    true_value: float | None = None
+    error: float | None = None
+    correction: float | None = None
+    replay: Replay | None = None
+    week: Week | None = None

@@ -12,8 +12,8 @@ import numpy as np
 
 from gbe_gym.data import batches
 from gbe_gym.data.episodes import boundaries, latest
-from gbe_gym.data.sampling import scrambled
-from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.sampling import FOLDS, folds, scrambled
+from gbe_gym.data.transitions import Transitions, select
 
 COUNT = 128  # of the groups: a standard error is then known within 6%
 FEWEST_EPISODES, STRETCHES = 20, 48  # with fewer episodes, a log is cut into so many stretches
@@ -38,6 +38,22 @@ class Positions(NamedTuple):
 
     def at(self, chosen: np.ndarray) -> "Positions":
         return Positions(*batches.take(tuple(self), chosen))
+
+
+class Rows(NamedTuple):
+    """Some rows of a log, in order, and where each stands in it."""
+
+    data: Transitions
+    positions: Positions
+
+    @property
+    def goes_on(self) -> np.ndarray:
+        """Marks the rows whose episode's next step is the next of these rows."""
+        is_next = np.diff(self.positions.rows) == 1
+        return np.append(is_next & (self.positions.ages[1:] > 0), False)
+
+    def at(self, chosen: np.ndarray) -> "Rows":
+        return Rows(select(self.data, chosen), self.positions.at(chosen))
 
 
 def with_positions(chunks: Iterable[Transitions]) -> Iterator[tuple[Transitions, Positions]]:
@@ -79,6 +95,10 @@ class Grouping(NamedTuple):
         if self.episodes >= FEWEST_EPISODES:
             return hashed(positions.episodes)
         return positions.rows // math.ceil(self.steps / STRETCHES) % COUNT
+
+    def folds(self, data: Transitions, positions: Positions) -> np.ndarray:
+        """Return each row's fold for cross-fitting, which keeps its group whole."""
+        return folds(self.groups(data, positions), FOLDS)
 
     def of_starts(self, data: Transitions, positions: Positions) -> np.ndarray:
         """For sums over whole episodes, which count in the group of their start."""

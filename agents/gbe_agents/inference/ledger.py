@@ -1,5 +1,8 @@
 """Adding up what the rows of a log contribute to a value, in constant memory."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from gbe_agents.inference.groups import COUNT, PERIODS, Grouping, Positions, by_group, centred
@@ -7,40 +10,70 @@ from gbe_agents.inference.intervals import GROUPS
 from gbe_gym.data.transitions import Transitions
 
 
-class Ledger:
-    """
+class RowTerms(NamedTuple):
+    """What each of some logged rows has to do with a value.
+
     Attributes:
-        errors: By period and group, the rows' TD errors times their weight in the value.
-        weights: By period, those weights.
+        starts: Its weight among the states that the value is a mean over.
+        values: The value of its state, with all steps left.
+        weights: How far its reward moves the value. This is the occupancy ratio, over the number of rows.
+        errors: Its TD error, times that weight.
+    """
+
+    starts: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    errors: np.ndarray
+
+
+Influence = Callable[[Transitions, Positions], RowTerms]
+
+
+class Ledger:
+    """The sums of some rows' terms.
+
+    Attributes:
+        errors: By period and group.
+        weights: By period.
         starts, start_values: By group, the weight of the starts, and their weighted values.
+        rows: By group, their number.
     """
 
     def __init__(self, grouping: Grouping) -> None:
         self.grouping = grouping
         self.errors = np.zeros((PERIODS, COUNT))
         self.weights = np.zeros(PERIODS)
-        self.starts, self.start_values, self.rows = np.zeros((3, COUNT))
+        self.squared_weights = 0.0
+        self.starts = np.zeros(COUNT)
+        self.start_values = np.zeros(COUNT)
+        self.rows = np.zeros(COUNT)
 
-    def add(
-        self,
-        data: Transitions,
-        positions: Positions,
-        errors: np.ndarray,
-        weights: np.ndarray,
-        starts: np.ndarray,
-        values: np.ndarray,
-    ) -> "Ledger":
-        """`starts` is each row's weight among the states that the value is a mean over, and `values` theirs."""
+    def add(self, data: Transitions, positions: Positions, terms: RowTerms) -> "Ledger":
         groups = self.grouping.groups(data, positions)
         periods = self.grouping.periods(positions)
-        self.errors += np.bincount(periods * COUNT + groups, errors, PERIODS * COUNT).reshape(PERIODS, COUNT)
-        self.weights += np.bincount(periods, weights, PERIODS)
+        self.errors += np.bincount(periods * COUNT + groups, terms.errors, PERIODS * COUNT).reshape(PERIODS, COUNT)
+        self.weights += np.bincount(periods, terms.weights, PERIODS)
+        self.squared_weights += float(terms.weights @ terms.weights)
         self.rows += np.bincount(groups, minlength=COUNT)
-        rows = np.flatnonzero(starts)
-        self.starts += by_group(groups[rows], starts[rows])
-        self.start_values += by_group(groups[rows], starts[rows] * values[rows])
+        firsts = np.flatnonzero(terms.starts)
+        self.starts += by_group(groups[firsts], terms.starts[firsts])
+        self.start_values += by_group(groups[firsts], terms.starts[firsts] * terms.values[firsts])
         return self
+
+    @property
+    def start_value(self) -> float:
+        """The mean value of the starts."""
+        return float(self.start_values.sum() / (self.starts.sum() or 1))
+
+    @property
+    def effective_rows(self) -> float:
+        return float(self.weights.sum() ** 2 / (self.squared_weights or 1))
+
+    @property
+    def of_errors(self) -> np.ndarray:
+        """What each group's TD errors contribute to the value."""
+        return centred(self.errors.sum(axis=0), self.rows)
 
     def contributions(self) -> dict[str, np.ndarray]:
         of_starts = centred(self.start_values, self.starts) / (self.starts.sum() or 1)
-        return {GROUPS: of_starts + centred(self.errors.sum(axis=0), self.rows)}
+        return {GROUPS: of_starts + self.of_errors}

@@ -5,7 +5,7 @@ from dataclasses import replace
 from statistics import NormalDist
 
 from gbe_agents.inference.allowances import SHRINK_WITH_DATA, Reason, Z
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.intervals import reach
 
 POWER = 0.8

@@ -4,6 +4,8 @@ import math
 import numbers
 from dataclasses import dataclass
 
+from gbe_agents.inference.lazy import Lazy
+
 
 @dataclass(frozen=True)
 class Sensitivity:
@@ -25,10 +27,13 @@ class Sensitivity:
     """
 
     robustness: float
-    benchmarks: dict[str, float]
-    assumes: str
-    lift: float
-    scale: float
+    benchmarks: Lazy[dict[str, float]] = Lazy()  # noqa: RUF009
+    assumes: str = ""
+    lift: float = 0.0
+    scale: float = 0.0
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"benchmarks": self.benchmarks}
 
     def lift_bounds(self, strength: float) -> tuple[float, float]:
         """The least and the most that the lift could be, under a factor of that strength. Sampling noise comes on top.

@@ -4,98 +4,95 @@ from abc import abstractmethod
 from dataclasses import replace
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.estimated_behavior import estimated_behavior
-from gbe_agents.core.method import Method
+from gbe_agents.core.fit import Fit, Signal, paying
+from gbe_agents.core.method import Engine, Method
 from gbe_agents.core.question import Question
-from gbe_agents.inference.estimate import Estimate
-from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS, is_table
+from gbe_agents.inference.solution import Solution
+from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS, can_count, counts_suit
 from gbe_agents.linear.stream.estimator import StreamingEstimator
 from gbe_agents.linear.stream.learner import LearnerSettings
 from gbe_agents.linear.stream.shards import sum_clusters, sum_shards
-from gbe_agents.linear.stream.solution import LinearSolution, Truth
 from gbe_agents.linear.stream.state import LearningState
-from gbe_agents.traces.rules import TreeBackup
-from gbe_gym.data import batches
-from gbe_gym.data.transitions import is_discrete, is_plain_sample
-from gbe_gym.features.defaults import catalogue_of, look_like_images, refitted
-
-NO_DENSITY = (
-    "{}: there are no behavior_probs, which the linear methods need unless the actions are discrete. If the column "
-    "has another name, pass --column behavior_probs=NAME."
-)
-NO_HORIZON = (
-    "horizon needs discrete states and actions on the linear path, and conflicts with any trace, features or "
-    "method there but the defaults."
-)
+from gbe_agents.linear.stream.values import LinearValues, Truth
+from gbe_agents.traces.rules import Auto, TreeBackup
+from gbe_gym.data.types import FeatureMap
+from gbe_gym.features.defaults import refitted
 
 
 class LinearMethod(LearnerSettings, Method):
     """The settings of a method that learns weights from a stream."""
 
-    _is_tested = True
-
     @abstractmethod
-    def _solve(self, run: LearningState, question: Question, truth: Truth | None = None) -> LinearSolution:
-        """The solution of a run that this method started."""
+    def _values(self, run: LearningState, question: Question, truth: Truth | None = None) -> LinearValues:
+        """Return the values of a run that this method started."""
 
-    def _refusal(self, data: Dataset, question: Question) -> str | None:
-        first = data.first
-        for policy in question.policies.values():
-            if not policy.has_ratio:
-                return policy.why_no_ratio()
-        if first.behavior_probs is None and not is_discrete(first.actions):
-            return NO_DENSITY.format(first.source.name or "The data")
-        if not self._sums_shards and not is_plain_sample(first):
-            return "A gradient method takes no clusters or weights. Leave out the method."
-        if question.horizon is not None and not self._would_count(data, question):
-            return NO_HORIZON
-        return None
+    def _engine(self, data: Dataset, question: Question) -> Engine:
+        return Engine.GRADIENT
 
-    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
+    def _fit(self, data: Dataset, question: Question, earlier: Fit | None = None) -> Fit:
+        return StreamFit(self, data, question)
+
+    def _would_count(self, data: Dataset, question: Question) -> bool:
+        """Return whether counting transitions would answer."""
+        if question.features is None:
+            return data.is_tabular and counts_suit(Question(), self, question.trace)
+        return can_count(question.features, data.first, Question(), self, question.trace)
+
+
+class StreamFit(Fit):
+    """The sums of a linear method depend on the ratios, so each solve makes a pass over the log."""
+
+    def __init__(self, method: LinearMethod, data: Dataset, question: Question) -> None:
         data.keep_copy()
-        question = self._without_probabilities(data, question)
-        solutions = ((name, self._solved(data, question.about(name))) for name in question.targets)
-        return {name: solution.read(question.start, data.again()) for name, solution in solutions}
+        self.method = method
+        self.counts = method._would_count(data, question)
+        super().__init__(data, self._without_probabilities(data, question))
+        self.explains_rows = self.counts and self.question.values == "state"
+        self.may_correct = method._chooses_bound and isinstance(question.trace, Auto | None)
+        is_over_starts = question.is_about_episode_starts and not question.average
+        self.may_use_history = self.may_correct and question.features is None and is_over_starts
+        self._has_passed = False
+
+    def _solve(self, question: Question, signal: Signal | None) -> Solution:
+        data = paying(self.data, signal) if self._has_passed or signal is not None else self._data
+        self._has_passed = True
+        run = self._learn(data, question)
+        if (features := self._better_features(run, data, question)) is not None:
+            run = self._learn(data, replace(question, features=features))
+        return self.method._values(run, question).read(question.start, data.again())
 
     def _without_probabilities(self, data: Dataset, question: Question) -> Question:
-        """A way round the behavior's probabilities, where the data have none."""
-        unknown = data.first.behavior_probs is None
-        whole_targets = all(one is not None and one.actions is not None for one in question.targets.values())
-        if unknown and isinstance(question.trace, TreeBackup) and whole_targets:
+        """Return the question with a way round the behavior's probabilities, where the data have none."""
+        are_unknown = data.first.behavior_probs is None
+        has_distributions = all(one is not None and one.actions is not None for one in question.targets.values())
+        if are_unknown and isinstance(question.trace, TreeBackup) and has_distributions:
             return replace(question, values="action")  # which needs no ratio
-        if (unknown or question.horizon) and self._would_count(data, question):
+        if self.counts and (are_unknown or question.reward_steps or question.asks_for_details):
             return replace(question, values="state")
-        if unknown:
-            return replace(question, behavior=estimated_behavior(data, question))
-        return question
+        if not are_unknown:
+            return question
+        from gbe_agents.nuisance.propensity import estimated_behavior  # scikit-learn is slow to import
 
-    def _solved(self, data: Dataset, question: Question) -> LinearSolution:
-        """Default features come from the first rows. If those do not serve the rest, the pass is made again."""
-        run = self._learn(data, question)
-        if question.features is None and data.repeatable and run.position > CALIBRATION_ROWS:
-            first = data.head(CALIBRATION_ROWS).observations
-            features = refitted(run.features, first, run.sample.observations, question.seed or 0)
-            if features is not None:
-                run = self._learn(data, replace(question, features=features))
-        return self._solve(run, question)
+        return replace(question, behavior=estimated_behavior(data, question.features), behavior_is_estimated=True)
+
+    def _better_features(self, run: LearningState, data: Dataset, question: Question) -> FeatureMap | None:
+        """Default features come from the first rows. Return others if those do not serve the rest."""
+        if question.features is not None or not data.repeatable or run.position <= CALIBRATION_ROWS:
+            return None
+        first = data.head(CALIBRATION_ROWS).observations
+        features: FeatureMap | None = refitted(run.features, first, run.sample.observations, question.seed or 0)
+        return features
 
     def _learn(self, data: Dataset, question: Question) -> LearningState:
-        estimator = StreamingEstimator(question, self)
-        if data.first.clusters is not None and not self._would_count(data, question):
+        estimator = StreamingEstimator(question, self.method)
+        if data.first.clusters is not None and not self.counts:
             return sum_clusters(estimator, data.whole())
-        if data.sharding is not None and self._sums_shards:
+        if data.sharding is not None and self.method._sums_shards:
             with data.sharding() as (shards, mapper):
                 data.restart()
                 return sum_shards(estimator, data, shards, mapper)
         estimator.update((0, chunk) for chunk in data)
         return estimator.current()
-
-    def _would_count(self, data: Dataset, question: Question) -> bool:
-        """Whether counting transitions would answer."""
-        features = question.features
-        if features is None and not look_like_images(batches.shapes(data.first.observations)):
-            features = catalogue_of(data.head(CALIBRATION_ROWS).observations)
-        return is_table(features, data.first, Question(), self, question.trace)
 
 
 def as_linear(method: object) -> LinearMethod:

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
+from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.core.question import Question
 from gbe_agents.reports.progress import progress_bar
-from gbe_agents.reports.tensorboard import TensorBoardWriter, writer_for
 from gbe_agents.reports.wording import printable
 from gbe_gym.data.randomness import random_state_kept
 
@@ -34,8 +34,7 @@ class Stream(IntEnum):
     COVERAGE_QUERIES = 7  # a stream keeps its number, so that a saved model answers as it did
     STARTS = auto()
     UNLOGGED_ACTIONS = auto()
-    BEHAVIOR_ROWS = auto()
-    KERNEL_ACTIONS = auto()
+    KERNEL_ACTIONS = 11
     CRITIC_WEIGHTS = auto()
     CRITIC_ROWS = auto()
     ROLLOUT_NOISE = auto()
@@ -109,7 +108,7 @@ def as_tensor(values: np.ndarray, device: torch.device) -> torch.Tensor:
 @contextmanager
 def open_session(question: Question) -> Iterator[Session]:
     """Undo the caller's torch modes. NumPy's idle threads would spin against torch's, so it gets one."""
-    writer = writer_for(question)
+    writer = question.writer
     with ExitStack() as stack:
         stack.enter_context(random_state_kept())
         stack.enter_context(torch.inference_mode(False))

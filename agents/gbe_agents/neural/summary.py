@@ -8,9 +8,9 @@ from gbe_agents.checks import data_warnings
 from gbe_agents.checks.tally import Tally
 from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.question import Question
-from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.groups import Grouping, by_group, centred, hashed, positions_of
 from gbe_agents.inference.intervals import GROUPS
+from gbe_agents.inference.solution import Solution
 from gbe_agents.neural.resampling import equally_weighted, for_the_design, rows_by_weight
 from gbe_gym.data import batches
 from gbe_gym.data.episodes import boundaries
@@ -43,21 +43,16 @@ class Summary:
         data = equally_weighted(data)
         self.data, self.horizon, self.discounts = data, question.horizon, discounts_of(data, question)
         tally = Tally(self.horizon).add(with_columns(data, target_probs=None), self.discounts)
-        self.statistics, self.checks = tally.statistics, tally.checks
-        if question.horizon is None and not self.statistics.has_value:
-            raise ValueError(data_warnings.NO_VALUE)
-        observations, rows = data.observations, np.flatnonzero(boundaries(data, None).starts)
-        self.sampled = isinstance(question.start, str)
-        self.over_episodes = question.is_about_episode_starts and len(rows) > 0
+        self.statistics = tally.statistics
         needed = steps_needed(inputs)
-        what = f"a network with {inputs} inputs"
         if fitted_steps is not None and fitted_steps >= needed:
             needed = 0
-        self.findings = [
-            *data_warnings.about_the_amount(self.statistics, self.checks, self.over_episodes, needed, what),
-            *data_warnings.about_the_order(self.statistics, self.checks),
-            *self.checks.warnings(None, self.statistics.limits.max_discount, self.horizon),
-        ]
+        what = f"a network with {inputs} inputs"
+        self.findings = data_warnings.about_the_log(tally.statistics, tally.checks, question, needed, what)
+        observations = data.observations
+        rows = np.flatnonzero(boundaries(data, None).starts)
+        self.sampled = isinstance(question.start, str)
+        self.over_episodes = question.is_about_episode_starts and len(rows) > 0
         if not self.sampled:
             seen = sample_of(observations, MOST_STARTS)
             observations = batches.conform(question.start, observations)
@@ -65,16 +60,14 @@ class Summary:
             if not len(rows):
                 raise ValueError("start holds no observations.")
             self.findings += data_warnings.about_the_start(observations, seen)
+            self.sampled = len(rows) > MOST_STARTS
+            groups = hashed(rows)
         elif not self.over_episodes:
-            if question.horizon is not None:
-                raise ValueError(data_warnings.NO_STARTS_FOR_HORIZON)
             rows = np.arange(len(data))
-            if question.is_about_episode_starts:
-                self.findings.append(data_warnings.NO_STARTS)
         self.all_firsts, self.firsts = rows, rng.permutation(rows)[:MOST_STARTS]
         rows = self.firsts
         self.starts = batches.take(observations, rows)
-        self.groups = groups[rows] if self.sampled else hashed(rows)
+        self.groups = groups[rows]
 
     @property
     def steps_that_count(self) -> float:
@@ -92,17 +85,15 @@ class Summary:
         groups = self.groups[places] if by_start else hashed(laps)
         return {GROUPS: centred(by_group(groups, values), by_group(groups, np.ones(len(values)))) / len(values)}
 
-    def completed(self, estimate: Estimate) -> Estimate:
-        """A method's own estimate, with what the data add to it."""
-        return replace(
-            estimate,
-            steps=self.grouping.steps,
-            episodes=self.grouping.episodes,
-            possible=self.statistics.limits.possible(self.horizon),
-            size=max(estimate.size, self.statistics.limits.least_size),
-            baselines=self.statistics.baselines(sampling=False) if self.over_episodes else {},
-            findings=list(dict.fromkeys(self.findings + estimate.findings)),
-        ).allowing(self.design)
+    def completed(self, solution: Solution) -> Solution:
+        """Return a method's own solution, with what the data add to it."""
+        limits = self.statistics.limits
+        baselines = self.statistics.baselines(sampling=False) if self.over_episodes else {}
+        solution = solution.revised(
+            possible=limits.possible(self.horizon), size=max(solution.estimate.size, limits.least_size)
+        )
+        solution = solution.showing(steps=self.grouping.steps, episodes=self.grouping.episodes, baselines=baselines)
+        return replace(solution, findings=self.findings).finding(*solution.findings).allowing(self.design)
 
 
 def steps_needed(inputs: int) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import gbe_gym
 from gbe_agents.inference import planning
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import Check, Replay, Rung, Week
 from gbe_agents.inference.findings import NOT_COVERED, Finding
 from gbe_agents.inference.sensitivity import Sensitivity
@@ -57,6 +57,7 @@ class Contents:
     episodes: int
     ladder: list[Rung] = field(default_factory=list)
     method: str = "lstd"
+    reason: str = field(default="", compare=False)
     correction: float | None = None
     checks: list[Check] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)

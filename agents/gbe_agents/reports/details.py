@@ -5,8 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gbe_agents.inference.answers import Details
 from gbe_agents.inference.comparisons import differ
-from gbe_agents.inference.estimate import Details, Estimate
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.findings import Finding, note
 from gbe_agents.reports.contents import Comparison, Contents, Quantity, Segment
 from gbe_agents.reports.wording import number, share_of, table, with_interval, wrapped
@@ -18,10 +19,15 @@ def quantity(estimate: Estimate, level: float) -> Quantity:
     return Quantity(float(np.clip(estimate.value, *estimate.possible)), estimate.interval(level))
 
 
+def gap(one: Estimate, other: Estimate) -> Estimate:
+    """Return the first less the second. A copy of the log has the behavior's very estimate, and no gap at all."""
+    return Estimate(value=0.0) if one is other else one - other
+
+
 def fields_of(own: Details, behavior: Details, level: float) -> dict[str, Any]:
     def compared(ones: Mapping[Key, Estimate], others: Mapping[Key, Estimate]) -> dict[Key, Comparison]:
         return {
-            key: Comparison(*quantity(one, level), quantity(one - others[key], level), quantity(others[key], level))
+            key: Comparison(*quantity(one, level), quantity(gap(one, others[key]), level), quantity(others[key], level))
             for key, one in ones.items()
             if key in others
         }

@@ -11,7 +11,7 @@ from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.comparisons import clearly_positive, contenders
 from gbe_agents.reports.contents import Quantity
 from gbe_agents.reports.details import as_text, quantity
-from gbe_agents.reports.report import Report, make_report, within_reach
+from gbe_agents.reports.report import Report, lift_of, make_report, within_reach
 from gbe_agents.reports.wording import plain, remarks_by_text, share_of, table, with_interval, wrapped
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.source import Source
@@ -145,18 +145,21 @@ class Ranking:
 
 
 def make_ranking(found: Answers, failures: dict[str, str], question: Question, source: Source) -> Ranking:
-    ordered = sorted(found.estimates.items(), key=lambda item: -within_reach(item[1]).value)
-    estimates, behavior, level = {name: within_reach(one) for name, one in ordered}, found.behavior, question.level
+    level = question.level
+    solutions = {name: within_reach(answer.solution) for name, answer in found.by_name.items()}
+    order = sorted(solutions, key=lambda name: -solutions[name].value)
+    estimates = {name: solutions[name].estimate for name in order}
+    uncovered = [name for name in order if not solutions[name].is_covered]
 
     def difference(one: str, other: str) -> Difference:
         value, interval = quantity(estimates[one] - estimates[other], level)
         return Difference(value, interval if found.stated_difference is None else found.stated_difference(one, other))
 
-    lifts = {} if behavior is None else {name: one - behavior for name, one in estimates.items()}
+    lifts = {name: lift for name in order if (lift := lift_of(found.by_name[name])) is not None}
     return Ranking(
-        reports={name: make_report(one, question, source, behavior) for name, one in ordered},
-        differences={pair: difference(*pair) for pair in itertools.permutations(estimates, 2)},
+        reports={name: make_report(found.by_name[name], question, source) for name in order},
+        differences={pair: difference(*pair) for pair in itertools.permutations(order, 2)},
         failures=failures,
-        better_than_behavior=[name for name in clearly_positive(lifts, level) if estimates[name].is_covered],
-        contenders=contenders(estimates, level),
+        better_than_behavior=[name for name in clearly_positive(lifts, level) if name not in uncovered],
+        contenders=contenders(estimates, level, uncovered),
     )

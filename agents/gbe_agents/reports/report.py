@@ -3,15 +3,17 @@
 import math
 import numbers
 import warnings
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, cast
 
 from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import Allowance, Reason, Z
-from gbe_agents.inference.estimate import ROUNDING, Estimate
+from gbe_agents.inference.answers import Answer
+from gbe_agents.inference.contributions import ROUNDING, Estimate
 from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.findings import texts, warning
+from gbe_agents.inference.solution import Solution
 from gbe_agents.reports import details
 from gbe_agents.reports.contents import Contents
 from gbe_agents.reports.details import quantity
@@ -23,18 +25,11 @@ if TYPE_CHECKING:
     import polars as pl
     from matplotlib.figure import Figure
 
-FROM_THE_ESTIMATE = (
-    "method",
-    "bound",
-    "value",
-    "findings",
-    "true_value",
-    "error",
-    "steps",
-    "episodes",
-    "correction",
-    "checks",
-    "sensitivity",
+CLOSER = "Collect more data, or with a behavior closer to the target."
+UNBOUNDED_LIFT = warning(
+    "wide_interval",
+    "The lift's interval has no end, so it is too wide to say whether the policy is any better than the behavior.",
+    "Collect more whole episodes.",
 )
 MOST_WIDTH = 1.5  # of an interval, over the size of the values
 MOST_OF_POSSIBLE = 0.6  # of all that the rewards and the discount allow
@@ -49,7 +44,8 @@ class Report(Contents):
         interval: Low and high. A fixed rule's covers noise alone. A gradient method may have none.
         behavior: The `value` and the `interval` of the policy that wrote the log, for the same question. An agent,
             which sees its rows once, has None.
-        lift: The same for this policy's value less the behavior's. Noise that the two share cancels.
+        lift: The same for this policy's value less the behavior's. Noise that the two share cancels. For that, LSTD
+            takes the behavior's value from its own fit, which is among the baselines.
         level: That of the intervals.
         outcomes: For each column that was asked for, its expected sum: a `value`, an `interval`, a `lift` and the
             `behavior`'s own.
@@ -65,6 +61,7 @@ class Report(Contents):
         warnings: The words of the findings that are reasons not to believe the value or the interval.
         notes: The words of the others, which say how the estimate was made.
         method: What gave the value, such as "counts", "lstd", "bandit", "model" or "fqe".
+        reason: Why that method was chosen.
         correction: What importance weights added to the method's own value; None if they were not used.
         checks: Each assumption, with the outcome "passed", "failed" or "untested", and the evidence.
         bound: The bound on the trace, or None.
@@ -167,66 +164,99 @@ class Report(Contents):
             rows.append(("baselines", ""))
             rows += [(f"  {BASELINE_NAMES.get(name, name)}", number(one, 5)) for name, one in self.baselines.items()]
         checks = [("checks", ""), *((f"  {one.outcome}", one.assumption) for one in self.checks)]
-        remarks = [f"Note: {note}" for note in self.notes] + [f"Warning: {text}" for text in self.warnings]
+        remarks = [f"Why {self.method}: {self.reason}"] if self.reason else []
+        remarks += [f"Note: {note}" for note in self.notes] + [f"Warning: {text}" for text in self.warnings]
         tables = [table(rows), *details.as_text(self), *[table(checks)] * bool(self.checks)]
         return "\n".join(tables + [wrapped(remark) for remark in remarks])
 
 
-def within_reach(estimate: Estimate) -> Estimate:
-    """With its value cut to what is possible, and a warning if it lay far outside, or if its interval tells little."""
-    value, (low, high) = estimate.value, estimate.possible
+def within_reach(solution: Solution) -> Solution:
+    """Return it with its value cut to what is possible, and a warning if that lay far outside, or says little."""
+    estimate = solution.estimate
+    value = estimate.value
+    low, high = estimate.possible
     slack = 0.01 * max((abs(end) for end in (low, high) if math.isfinite(end)), default=0) + 1e-12
     if not low - slack <= value <= high + slack:
         message = (
             f"The estimate, {value:.4g}, lies outside [{low:.4g}, {high:.4g}], which is all that the rewards and the "
             "discount allow."
         )
-        estimate = estimate.allowing({Reason.MISFIT: Allowance(own=math.inf)})
-        estimate = estimate.finding(
+        solution = solution.allowing({Reason.MISFIT: Allowance(own=math.inf)})
+        solution = solution.finding(
             warning("impossible", message, "Collect more data, or pass better features or a smaller bound.")
         )
     elif estimate.has_interval:
         least, most = estimate.interval()
         size = max(estimate.size, abs(value))
-        if most - least > min(MOST_WIDTH * size, MOST_OF_POSSIBLE * (high - low)) + 4 * ROUNDING * size:
+        if most - least > min(MOST_WIDTH * size, MOST_OF_POSSIBLE * (high - low)) + 4 * ROUNDING * size or math.isinf(
+            most - least
+        ):
             message = f"The 95% interval, {least:.4g} to {most:.4g}, is too wide to say much of the value."
-            cure = "Collect more data, or with a behavior closer to the target."
-            estimate = estimate.finding(warning("wide_interval", message, cure))
-    return replace(estimate, value=min(max(value, low), high)) if estimate.has_interval else estimate
+            solution = solution.finding(warning("wide_interval", message, CLOSER))
+    if low <= value <= high or not estimate.has_interval:
+        return solution
+    return solution.revised(value=min(max(value, low), high))
 
 
-def make_report(
-    estimate: Estimate, question: Question, source: Source | None = None, behavior: Estimate | None = None
-) -> Report:
-    estimate, level = within_reach(estimate).finding(*details.about_thin_segments(estimate.details)), question.level
+def lift_of(answer: Answer) -> Estimate | None:
+    return None if answer.reference is None else details.gap(within_reach(answer.solution).estimate, answer.reference)
+
+
+def make_report(answer: Answer, question: Question, source: Source | None = None) -> Report:
+    level = question.level
+    lift = lift_of(answer)
+    solution = within_reach(answer.solution).finding(*details.about_thin_segments(answer.details))
+    if lift is not None and not solution.warnings and not all(map(math.isfinite, lift.interval(level))):
+        solution = solution.finding(UNBOUNDED_LIFT)
+    estimate = solution.estimate
+    evidence = solution.evidence
+    behavior = answer.behavior
     gamma = 1.0 if question.gamma is None and question.horizon is not None else question.gamma
-    baselines, given = estimate.baselines, (source and source.given_columns) or {}
+    baselines = evidence.baselines
     if behavior is not None:
-        baselines = {"behavior": behavior.value} | {name: one for name, one in baselines.items() if name != "behavior"}
+        baselines = {"behavior": behavior.value} | baselines | {"behavior": behavior.value}
     return Report(
-        **{name: getattr(estimate, name) for name in FROM_THE_ESTIMATE},
+        value=estimate.value,
         interval=estimate.interval(level) if estimate.has_interval else None,
-        warnings=texts(estimate.findings, "warning"),
-        notes=texts(estimate.findings, "note"),
-        baselines=baselines,
-        ladder=[_at_level(rung, level) for rung in estimate.ladder],
         behavior=None if behavior is None else quantity(behavior, level),
-        lift=None if behavior is None else quantity(estimate - behavior, level),
-        allowances={str(reason): float(one.size) for reason, one in estimate.allowances.items() if one.size > 0},
+        lift=None if lift is None else quantity(lift, level),
         level=level,
         by=question.by,
-        **({} if behavior is None else details.fields_of(estimate.details, behavior.details, level)),
+        **details.fields_of(answer.details, answer.behavior_details, level),
+        sensitivity=answer.sensitivity,
+        allowances={str(reason): float(one.size) for reason, one in estimate.allowances.items() if one.size > 0},
+        findings=solution.findings,
+        warnings=texts(solution.findings, "warning"),
+        notes=texts(solution.findings, "note"),
+        method=solution.method,
+        reason=answer.reason,
+        correction=evidence.correction,
+        checks=solution.checks,
+        bound=evidence.bound,
+        ladder=[_at_level(rung, level) for rung in evidence.ladder],
+        baselines=baselines,
+        true_value=evidence.true_value,
+        error=evidence.error,
+        steps=evidence.steps,
+        episodes=evidence.episodes,
         source=None if source is None else source.name,
-        _words={field: name.partition("[")[0] for field, name in given.items() if name.partition("[")[0]},
-        _lift=None if behavior is None else estimate - behavior,
         gamma=float(gamma) if isinstance(gamma, numbers.Real) else None,
         horizon=question.horizon,
         average=question.average,
-        _week=estimate.week,
         start=question.start if isinstance(question.start, str) else "given",
         seed=None if question.seed is None else int(question.seed),
-        _replay=estimate.replay,
+        _words=_own_words(source),
+        _lift=lift,
+        _week=evidence.week,
+        _replay=evidence.replay,
     )
+
+
+def _own_words(source: Source | None) -> dict[str, str]:
+    """Return the log's own name for each field that the user named."""
+    given = {} if source is None else source.given_columns or {}
+    names = {field: name.partition("[")[0] for field, name in given.items()}
+    return {field: name for field, name in names.items() if name}
 
 
 def _at_level(rung: Rung, level: float) -> Rung:

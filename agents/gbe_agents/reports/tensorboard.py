@@ -1,65 +1,14 @@
-"""Logging to TensorBoard, without torch."""
+"""A report's figures, as TensorBoard shows them."""
 
-import io
-import itertools
 import math
-import time
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from gbe_agents.core.question import Question
 from gbe_agents.reports.report import Report
 from gbe_agents.reports.wording import printable
-from gbe_gym.data.files import PathLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-class TensorBoardWriter:
-    """Events go into `log_dir` itself, or into `run_2`, `run_3`, ... below it if it already holds a run."""
-
-    def __init__(self, log_dir: PathLike) -> None:
-        self.root = Path(log_dir)
-        self.folder: Path | None = None
-        self._writer: Any = None
-
-    def scalars(self, values: dict[str, float], step: int) -> None:
-        self._write([{"tag": tag, "simple_value": value} for tag, value in values.items()], step)
-
-    def figure(self, tag: str, figure: "Figure", step: int) -> None:
-        png = io.BytesIO()
-        width, height = (figure.get_size_inches() * 80).astype(int).tolist()
-        figure.savefig(png, format="png", dpi=80)
-        image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png.getvalue()}
-        self._write([{"tag": tag, "image": image}], step)
-
-    def close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
-            self._writer = None
-
-    def _write(self, values: list[dict[str, Any]], step: int) -> None:
-        from tensorboard.compat.proto.event_pb2 import Event
-        from tensorboard.summary.writer.event_file_writer import EventFileWriter
-
-        if self.folder is None:
-            folders = itertools.chain([self.root], (self.root / f"run_{n}" for n in itertools.count(2)))
-            self.folder = next(folder for folder in folders if not any(folder.glob("events.out.*")))
-        if self._writer is None:
-            self._writer = EventFileWriter(str(self.folder))
-        self._writer.add_event(Event(wall_time=time.time(), step=step, summary={"value": values}))
-        self._writer.flush()
-
-
-def writer_for(question: Question) -> TensorBoardWriter | None:
-    """The same one each time, so that a fit's losses and its estimates are one run."""
-    folder = question.tensorboard_log
-    return None if folder is None else question.memory.setdefault("tensorboard", TensorBoardWriter(folder))
 
 
 def log_reports(question: Question, reports: dict[str, Report], named: bool) -> None:
-    if (writer := writer_for(question)) is None:
+    if (writer := question.writer) is None:
         return
     for name, report in reports.items():
         scalars = report_scalars(report)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 BASELINE_NAMES = {
     "behavior": "behavior's own return",
+    "fitted_behavior": "behavior, by the same fit",
     "per_decision_is": "per-decision importance sampling",
     "weighted_is": "weighted importance sampling",
     "weighted_per_decision_is": "weighted per-decision sampling",
@@ -76,7 +77,7 @@ def plain(value: object) -> object:
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         value = value._asdict()
     if dataclasses.is_dataclass(value):
-        value = vars(value)
+        value = {one.name: getattr(value, one.name) for one in dataclasses.fields(value)}
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

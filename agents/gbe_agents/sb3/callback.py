@@ -19,6 +19,7 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
 from gbe_agents.linear.method import LinearMethod
+from gbe_agents.needs import why_not
 from gbe_agents.reports.report import Report
 from gbe_agents.reports.wording import with_interval
 from gbe_agents.sb3.best import is_undermined, merit, save_best, save_history
@@ -181,7 +182,7 @@ class OffPolicyEvalCallback(EventCallback):
             alone, has_ratio = replace(question, targets={name: policy}, memory={}), policy.has_ratio
             # Whole numbers may turn out to make a table, which a few rows cannot show.
             may_count = question.horizon and isinstance(method, LinearMethod) and not (batches.flatten(now) % 1).any()
-            if method and not may_count and (refusal := method._refusal(Dataset(example), alone)):
+            if method and not may_count and (refusal := why_not(method, Dataset(example), alone)):
                 raise ValueError(refusal)
             linear = isinstance(method, LinearMethod | None) and has_ratio and recording.behavior.known
             is_fixed = target is not GREEDY and encode is None

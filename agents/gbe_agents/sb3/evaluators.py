@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from gbe_agents.choice import FIRST, TABLE, answer
+from gbe_agents.answering import Answerer
+from gbe_agents.choice import Toolbox
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
+from gbe_agents.inference.answers import Answer
 from gbe_agents.inference.findings import note
-from gbe_agents.linear.learned.method import is_table_like
+from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.linear.stream.estimator import StreamingEstimator
 from gbe_agents.neural.model.effort import QUICK, Effort
@@ -32,12 +34,15 @@ class QuickModel(ModelBased):
     _effort: ClassVar[Effort] = QUICK
 
 
+DURING_TRAINING = Toolbox(model=QuickModel(), gives_second_opinions=False)  # a network would slow training
+
+
 class Streamed:
     """A fixed target on the linear path."""
 
     def __init__(self, name: str, question: Question, method: LinearMethod | None) -> None:
         self.names = [name]
-        self.method = method or FIRST
+        self.method = method or LSTD()
         self.estimator = StreamingEstimator(question, self.method)
 
     def add(self, parts: dict[int, Transitions]) -> None:
@@ -45,8 +50,8 @@ class Streamed:
 
     def reports(self, tested: bool) -> dict[str, Report]:
         """It keeps no rows to be tested against."""
-        solution = self.method._solve(self.estimator.current(), self.estimator.question)
-        return {self.names[0]: make_report(solution.read(), self.estimator.question)}
+        values = self.method._values(self.estimator.current(), self.estimator.question)
+        return {self.names[0]: make_report(Answer(values.read()), self.estimator.question)}
 
 
 class Windowed:
@@ -64,7 +69,10 @@ class Windowed:
         current: Callable[[Policy | str, Batch], Policy],
         encoder: Callable[[Batch], FeatureMap] | None = None,
     ) -> None:
-        self.names, self.targets, self.question, self.method = list(targets), targets, question, method
+        self.names = list(targets)
+        self.targets = targets
+        self.question = question
+        self.answerer = Answerer(method, DURING_TRAINING)
         self.window, self.current, self.encoder = window, current, encoder
         self.recent: deque[tuple[int, Transitions]] = deque()
 
@@ -81,17 +89,10 @@ class Windowed:
         data = Dataset(concatenate([part for _, part in sorted(self.recent, key=lambda item: item[0])]))
         few = data.first[:8].observations
         question = replace(self.question, targets={name: self.current(one, few) for name, one in self.targets.items()})
-        if self.encoder is not None:
+        notes = []
+        if self.encoder is not None:  # it has changed, so no earlier fit still serves
             question = replace(question, features=self.encoder(data.whole().observations), memory={})
-        method = self.method or _quickest(data, question)
-        found = answer(data, question, method, tested and self.encoder is None, rough=True)
-        return {
-            name: make_report(estimate.finding(*[OWN_ENCODER] * bool(self.encoder)), question, None, found.behavior)
-            for name, estimate in found.estimates.items()
-        }
-
-
-def _quickest(data: Dataset, question: Question) -> Method | None:
-    """The first method that can answer. A wide linear answer is kept, since a network would slow training."""
-    methods = [FIRST, *[TABLE] * is_table_like(data, question), QuickModel()]
-    return next((method for method in methods if method._refusal(data, question) is None), None)
+            self.answerer.fits.clear()
+            notes.append(OWN_ENCODER)
+        found = self.answerer.answer(data, question, tested and self.encoder is None, rough=True)
+        return {name: make_report(answer.finding(*notes), question) for name, answer in found.by_name.items()}

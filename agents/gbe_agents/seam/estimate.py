@@ -10,6 +10,7 @@ from gbe_agents.inference.allowances import Allowance, Reason
 from gbe_agents.inference.evidence import Check, Critic, Replay, Rung
 from gbe_agents.inference.findings import from_text
 from gbe_agents.inference.intervals import Interval
+from gbe_agents.inference.solution import Solution
 
 __all__ = ["Estimate", "Estimates", "Interval", "Rung", "unpaired_difference"]
 
@@ -42,13 +43,14 @@ class Estimate:
     def width(self) -> float:
         return self.interval[1] - self.interval[0] if self.interval else 0.0
 
-    def converted(self) -> estimate.Estimate:
+    def solution(self) -> Solution:
         fields = dict(vars(self))
         findings = [from_text("own_warning", text, True) for text in fields.pop("warnings")]
         findings += [from_text("own_note", text, False) for text in fields.pop("notes")]
         low, high = fields.pop("interval") or (self.value, self.value)
         allowances = {Reason.STATED: Allowance(below=self.value - low, above=high - self.value)}
-        return estimate.Estimate(**fields, findings=findings, allowances=allowances, has_interval=bool(self.interval))
+        one = estimate.Estimate(**fields, findings=findings, allowances=allowances, has_interval=bool(self.interval))
+        return one.solution()
 
 
 def unpaired_difference(one: Estimate, other: Estimate) -> Interval:

@@ -16,13 +16,13 @@ import numpy as np
 from gbe_agents.core.question import Question
 from gbe_agents.linear.gradient import loop
 from gbe_agents.linear.gradient.history import WeightHistory, shortest_epoch
-from gbe_agents.linear.gradient.solution import GradientSolution
 from gbe_agents.linear.gradient.step_sizes import StepFactors, StepLimits
+from gbe_agents.linear.gradient.values import GradientValues
 from gbe_agents.linear.gradient.weights import GradientSettings, GradientWeights
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.linear.stream.learner import Scales
-from gbe_agents.linear.stream.solution import Truth
 from gbe_agents.linear.stream.state import LearningState
+from gbe_agents.linear.stream.values import Truth
 from gbe_agents.traces.rules import Bounded, Rule, count_traces
 from gbe_gym.data import checks
 
@@ -74,9 +74,9 @@ class Gradient(GradientSettings, LinearMethod):
         scalars = loop.first_scalars(vectors[loop.THETA])
         return GradientWeights(self, vectors, scalars, step, step_factors, WeightHistory(shortest_epoch(width)))
 
-    def _solve(self, run: LearningState, question: Question, truth: Truth | None = None) -> GradientSolution:
+    def _values(self, run: LearningState, question: Question, truth: Truth | None = None) -> GradientValues:
         assert isinstance(run.learner, GradientWeights)
-        return GradientSolution(run, question, truth, run.learner, self._name)
+        return GradientValues(run, question, truth, run.learner, self._name)
 
 
 class GTDa(Gradient):

@@ -6,14 +6,14 @@ import numpy as np
 
 from gbe_agents.inference.findings import Finding, warning
 from gbe_agents.linear.lstd.bound_choice import TABULAR_MARGIN
-from gbe_agents.linear.lstd.jackknife import JackknifeSolution
+from gbe_agents.linear.lstd.jackknife import Jackknife
 from gbe_agents.linear.stream.fit_warnings import MORE_DATA, about_rare_states
 
 MOST_UNDETERMINED = 0.01
 MOST_NOISE = 0.35  # of the value function, over its size
 
 
-def about_the_fit(fit: JackknifeSolution, features: np.ndarray) -> Iterator[Finding]:
+def about_the_fit(fit: Jackknife, features: np.ndarray) -> Iterator[Finding]:
     if fit.inverses[fit.rung].undetermined(features) > MOST_UNDETERMINED:
         yield warning(
             "undetermined",
@@ -31,7 +31,7 @@ def about_the_fit(fit: JackknifeSolution, features: np.ndarray) -> Iterator[Find
         )
 
 
-def about_the_stability(fit: JackknifeSolution, sampled: Callable[[np.ndarray], np.ndarray]) -> Iterator[Finding]:
+def about_the_stability(fit: Jackknife, sampled: Callable[[np.ndarray], np.ndarray]) -> Iterator[Finding]:
     """A fixed rule has no other rung to turn to when its equations come out nearly singular."""
     if len(fit.shares) < 2:
         return

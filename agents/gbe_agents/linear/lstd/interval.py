@@ -3,11 +3,11 @@
 import numpy as np
 
 from gbe_agents.inference.allowances import LADDER_MISFIT, Allowance, Allowances, Reason, Z
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.intervals import BLOCKS
 from gbe_agents.linear.lstd.bound_choice import TABULAR_MARGIN
-from gbe_agents.linear.lstd.jackknife import JackknifeSolution, RungValues
+from gbe_agents.linear.lstd.jackknife import Jackknife, RungValues
 
 RUNGS_ABOVE = 2
 WIDEST_SERVING = 0.5  # an interval's width over the size of the values
@@ -20,7 +20,7 @@ def at_rung(values: RungValues, rung: int) -> Estimate:
     return Estimate(value=float(values.values[rung]), contributions={BLOCKS: deviations}, allowances=unknown)
 
 
-def ladder_allowances(fit: JackknifeSolution, values: RungValues) -> Allowances:
+def ladder_allowances(fit: Jackknife, values: RungValues) -> Allowances:
     """Features that fit exactly give one answer at every bound, so the climb up the ladder measures their misfit."""
     if not fit.has_ladder:
         return {}

@@ -22,7 +22,7 @@ class RungValues:
     deviations: np.ndarray
 
 
-class JackknifeSolution:
+class Jackknife:
     """`tabular` says that there is one feature for each state, so that a small bound costs little.
 
     `damping` is added to A at the lowest rung, and to the others in proportion to their size.

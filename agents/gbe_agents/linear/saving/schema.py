@@ -11,6 +11,8 @@ from gbe_agents.checks.limits import Limits
 from gbe_agents.checks.log_checks import EpisodeProgress, LogChecks
 from gbe_agents.checks.statistics import EpisodeStatistics, OpenEpisode
 from gbe_agents.core.archives import record
+from gbe_agents.linear.counts.learner import CountsLearner
+from gbe_agents.linear.counts.sums import TransitionCounts
 from gbe_agents.linear.gradient.history import Period, WeightHistory
 from gbe_agents.linear.gradient.methods import TD, TDRC, GTDa, GTDb
 from gbe_agents.linear.gradient.step_sizes import StepFactors
@@ -21,8 +23,6 @@ from gbe_agents.linear.lstd.sums import LSTDSums
 from gbe_agents.linear.stream.journal import Journal
 from gbe_agents.linear.stream.sample import Sample
 from gbe_agents.linear.stream.state import LearningState, StreamState
-from gbe_agents.linear.table.counts import TransitionCounts
-from gbe_agents.linear.table.learner import TableLearner
 from gbe_agents.traces import rules
 from gbe_agents.traces.coefficients import TraceState
 from gbe_gym import policies
@@ -84,7 +84,7 @@ RECORDS = {
     "LSTD": record(LSTD, "clip ridge"),
     "Sums": record(LSTDSums, "method width rungs gram size closed current buffer totals counts"),
     "Block": record(Block, "matrices vectors totals counts"),
-    "Table": record(TableLearner, "ladder counts"),
+    "Table": record(CountsLearner, "ladder counts"),
     "Counts": record(TransitionCounts, "parts"),
     "GTDa": record(GTDa, _GRADIENT),
     "GTDb": record(GTDb, _GRADIENT),

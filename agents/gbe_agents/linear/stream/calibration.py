@@ -17,21 +17,29 @@ from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, concatenate, is_discrete
 from gbe_gym.data.types import FeatureMap
 from gbe_gym.features import OneHot, default_features
+from gbe_gym.features.defaults import FIRST_ROWS
 from gbe_gym.features.tabular import Catalogue
 
-CALIBRATION_ROWS = 4096
+CALIBRATION_ROWS = FIRST_ROWS
 
 
 def needs_calibration(question: Question, method: LearnerSettings, rule: Rule | None) -> bool:
     return question.features is None or rule is None or isinstance(rule, Auto) or method._needs_scales
 
 
-def is_table(
+def can_count(
     features: FeatureMap | None, data: Transitions, question: Question, method: LearnerSettings, rule: Rule | None
 ) -> bool:
     """Whether counting transitions answers the question."""
-    plain = question.interest is None and question.values == "state" and (rule is None or isinstance(rule, Auto))
-    return plain and method._can_count and isinstance(features, OneHot | Catalogue) and is_discrete(data.actions)
+    return (
+        counts_suit(question, method, rule) and isinstance(features, OneHot | Catalogue) and is_discrete(data.actions)
+    )
+
+
+def counts_suit(question: Question, method: LearnerSettings, rule: Rule | None) -> bool:
+    """Whether counting would answer, were the states and the actions discrete."""
+    is_plain = question.interest is None and question.values == "state"
+    return is_plain and method._can_count and isinstance(rule, Auto | None)
 
 
 def start_run(
@@ -45,7 +53,7 @@ def start_run(
     features = question.features
     if features is None:
         features = default_features(batches.concatenate([part.observations for part in first]), seed)
-    table = is_table(features, first[0], question, method, rule)
+    table = can_count(features, first[0], question, method, rule)
     probe = probe_steps(first[0], question, features, method, rule, table)
     assert probe.features is not None
     features, width = probe.features, rows.width(probe.table)
@@ -65,7 +73,7 @@ def start_run(
         sizes = [np.maximum(steps.weights, 1) * coefficients.norms[1:].sum(axis=1) for steps, coefficients in followed]
         trace_scale = float(np.sqrt(np.mean(np.concatenate(sizes) ** 2)))
     if table:
-        learner = method._start_counting(width, rule, question.horizon)
+        learner = method._start_counting(width, rule, question)
     else:
         learner = method._start(width, rule, Scales(scale, trace_scale))
     replayable = isinstance(rule, Ladder) and question.interest is None and question.values == "state"

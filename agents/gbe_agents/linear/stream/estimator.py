@@ -10,7 +10,7 @@ import numpy as np
 from gbe_agents.checks.statistics import EpisodeStatistics
 from gbe_agents.core.completion import completed
 from gbe_agents.core.question import Question
-from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS, is_table, needs_calibration, probe_steps, start_run
+from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS, can_count, needs_calibration, probe_steps, start_run
 from gbe_agents.linear.stream.learner import MOST_BLOCKS, LearnerSettings, Scales
 from gbe_agents.linear.stream.preparation import follow, make_steps
 from gbe_agents.linear.stream.state import LearningState, Recent
@@ -125,7 +125,7 @@ class StreamingEstimator:
     def _validate(self, data: Transitions) -> None:
         """Meet now any error that these rows would cause later."""
         features = default_features(data.observations) if self.question.features is None else self.question.features
-        table = is_table(features, data, self.question, self.method, self.rule)
+        table = can_count(features, data, self.question, self.method, self.rule)
         probe_steps(data, self.question, features, self.method, self.rule, table)
         whole_numbers = self.question.features is None and not (batches.flatten(data.observations) % 1).any()
         if table or (whole_numbers and data.behavior_probs is None):  # more rows may yet show these to be a table

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from gbe_agents.core.question import Question
 from gbe_agents.traces.coefficients import TraceCoefficients
 from gbe_agents.traces.rules import Rule
 from gbe_agents.traces.steps import Steps
@@ -98,7 +99,7 @@ class LearnerSettings(ABC):
     @abstractmethod
     def _start(self, width: int, rule: Rule, scales: Scales) -> Learner: ...
 
-    def _start_counting(self, width: int, rule: Rule, horizon: int | None) -> Learner:
+    def _start_counting(self, width: int, rule: Rule, question: Question) -> Learner:
         """For a method that can count."""
         raise NotImplementedError
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbe_gym.data import batches
-from gbe_gym.data.sampling import scrambled
 
 MOST_ROWS = 4096
 MOST_NUMBERS = 2**20
+# Fibonacci hashing. Saved agents hold these keys, and resume exactly only under the same hash.
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Sample:
         return cls(np.zeros(0, np.uint64), batches.take(observations, np.arange(0)))
 
     def offer(self, observations: batches.Batch, position: int) -> "Sample":
-        keys = scrambled(np.arange(position, position + batches.length(observations)))
+        keys = np.arange(position, position + batches.length(observations), dtype=np.uint64) * GOLDEN
         chosen = np.flatnonzero(keys < self.keys[-1]) if len(self.keys) >= self._room() else np.arange(len(keys))
         return self + Sample(keys[chosen], batches.take(observations, chosen)) if len(chosen) else self
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from gbe_agents.checks.verdict import FEWEST_TO_TEST
 from gbe_agents.inference.evidence import SETTLED, Verdict
 from gbe_agents.neural.critic.network import MEMBERS, Critic
-from gbe_agents.neural.critic.ratios import Ratios
+from gbe_agents.neural.critic.ratios import Ratios, RatioSource
 from gbe_agents.neural.critic.returns import Carries
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.method import CUT_SHORT
@@ -43,7 +43,7 @@ class Fitting:
         self, critic: Critic, log: EncodedLog, ratios: Ratios, summary: Summary, rule: Rule | None, session: Session
     ) -> None:
         if rule is None or isinstance(rule, Auto):
-            rule = Bounded(KERNEL_BOUND if ratios.source == "kernel" else BOUND)
+            rule = Bounded(KERNEL_BOUND if ratios.source is RatioSource.KERNEL else BOUND)
         self.critic, self.log, self.ratios, self.summary = critic, log, ratios, summary
         self.rule, self.session, self.rng = rule, session, session.rng(Stream.CRITIC_ROWS)
         self.carries = Carries.of(rule, constant_steps(ratios.data, summary.discounts, ratios.values))
@@ -52,7 +52,7 @@ class Fitting:
         # A Bayesian bootstrap over stretches of rows, so that the members' spread reflects the data's noise.
         stretches = np.arange(len(log)) // min(SEGMENT, len(log) // 200 + 1)
         self.row_weights = self.rng.exponential(size=(MEMBERS, stretches[-1] + 1))[:, stretches]
-        self.is_cross_fitted = ratios.source == "logged" and summary.statistics.starts >= FEWEST_TO_TEST
+        self.is_cross_fitted = ratios.source is RatioSource.LOGGED and summary.statistics.starts >= FEWEST_TO_TEST
         if self.is_cross_fitted:
             episodes = np.cumsum(log.boundaries.starts) - 1
             self.row_weights[folds(episodes, MEMBERS), np.arange(len(log))] = 0

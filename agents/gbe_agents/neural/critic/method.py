@@ -3,8 +3,9 @@
 from typing import ClassVar
 
 from gbe_agents.core.dataset import Dataset
+from gbe_agents.core.fit import Fit
+from gbe_agents.core.method import Engine
 from gbe_agents.core.question import Question
-from gbe_agents.inference.estimate import Estimate
 from gbe_agents.neural.method import NeuralMethod
 from gbe_gym.data.extras import require
 
@@ -27,14 +28,11 @@ class FQE(NeuralMethod):
 
     _name: ClassVar[str] = "fqe"
 
-    def _refusal(self, data: Dataset, question: Question) -> str | None:
-        for policy in question.policies.values():
-            if policy.has_memory:
-                return policy.why_no_ratio()
-        return super()._refusal(data, question)
+    def _engine(self, data: Dataset, question: Question) -> Engine:
+        return Engine.FQE
 
-    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
+    def _fit(self, data: Dataset, question: Question, earlier: Fit | None = None) -> Fit:
         require("torch", "neural")
-        from gbe_agents.neural.critic.estimation import estimate
+        from gbe_agents.neural.critic.fit import CriticFit
 
-        return estimate(self, data, question)
+        return CriticFit(self, data, question, earlier if isinstance(earlier, CriticFit) else None)

@@ -44,6 +44,11 @@ class Critic:
         sizes = [inputs, width, width, self.heads or 1]
         self.network = Ensemble(MEMBERS, sizes, session.generator(Stream.CRITIC_WEIGHTS), session.device, normed=True)
 
+    @property
+    def is_finite(self) -> bool:
+        """False once a fit has diverged."""
+        return all(bool(layer.isfinite().all()) for layer in self.network.layers)
+
     def logged_choices(self, log: EncodedLog, rows: np.ndarray) -> np.ndarray:
         """The actions of some rows, in the form that `values` takes."""
         if self.policy.actions is None:

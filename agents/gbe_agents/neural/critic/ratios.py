@@ -3,12 +3,13 @@
 With action values the true Q is a fixed point under any trace, so a rough ratio costs speed, not correctness.
 """
 
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.core.estimated_behavior import SAMPLE_ROWS, EstimatedBehavior
+from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.findings import note
 from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.session import Session, Stream
@@ -22,11 +23,17 @@ KERNEL = note(
 )
 
 
+class RatioSource(Enum):
+    LOGGED = auto()
+    ESTIMATED = auto()
+    KERNEL = auto()
+
+
 class Ratios(NamedTuple):
-    """`data` has both policies' probabilities, or stand-ins for them. `source` is "logged", "estimated" or "kernel"."""
+    """`data` has both policies' probabilities, or stand-ins for them."""
 
     data: Transitions
-    source: str
+    source: RatioSource
 
     @property
     def values(self) -> np.ndarray:
@@ -34,32 +41,32 @@ class Ratios(NamedTuple):
 
 
 class RatioMaker:
-    def __init__(self, log: EncodedLog, session: Session) -> None:
-        self.log, self.session = log, session
+    def __init__(self, log: EncodedLog) -> None:
+        self.log = log
         self.parts = [log.data[first : first + ROWS_AT_ONCE] for first in range(0, len(log), ROWS_AT_ONCE)]
 
-    def of(self, target: Policy, acting: Policy) -> Ratios:
+    def of(self, target: Policy, acting: Policy, session: Session) -> Ratios:
         """`acting` is the target as it acts at any observation of the log."""
         data = self.log.data
         if not target.has_ratio or (data.behavior_probs is None and not is_discrete(data.actions)):
-            closeness = self._closeness(acting)
+            closeness = self._closeness(acting, session.rng(Stream.KERNEL_ACTIONS))
             mean = np.full(len(data), closeness.mean())
-            return Ratios(with_columns(data, target_probs=closeness, behavior_probs=mean), "kernel")
+            return Ratios(with_columns(data, target_probs=closeness, behavior_probs=mean), RatioSource.KERNEL)
         probs = np.concatenate([target.logged_probs(part) for part in self.parts])
         if data.behavior_probs is None:
-            return Ratios(with_columns(data, target_probs=probs, behavior_probs=self._estimated), "estimated")
-        return Ratios(with_columns(data, target_probs=probs), "logged")
+            return Ratios(with_columns(data, target_probs=probs, behavior_probs=self._estimated), RatioSource.ESTIMATED)
+        return Ratios(with_columns(data, target_probs=probs), RatioSource.LOGGED)
 
     @cached_property
     def _estimated(self) -> np.ndarray:
-        log, rows = self.log, self.session.rng(Stream.BEHAVIOR_ROWS).permutation(len(self.log))[:SAMPLE_ROWS]
-        behavior = EstimatedBehavior(log.states[rows], log.data.actions[rows], np.asarray, self.session.seed)
-        parts = [slice(first, first + ROWS_AT_ONCE) for first in range(0, len(log), ROWS_AT_ONCE)]
-        return np.exp(np.concatenate([behavior.log_prob(log.states[p], log.data.actions[p]) for p in parts]))
+        from gbe_agents.nuisance.propensity import estimated_behavior  # scikit-learn is slow to import
 
-    def _closeness(self, policy: Policy) -> np.ndarray:
+        behavior = estimated_behavior(Dataset(self.log.data), self.log.encodings.features)
+        return np.concatenate([behavior.logged_probs(part) for part in self.parts])
+
+    def _closeness(self, policy: Policy, rng: np.random.Generator) -> np.ndarray:
         """A Gaussian kernel between the logged action and the target's, as narrow as leaves enough rows."""
-        log, rng = self.log, self.session.rng(Stream.KERNEL_ACTIONS)
+        log = self.log
         own = np.concatenate([log.encodings.encode_actions(policy.act(part.observations, rng)) for part in self.parts])
         squares = ((own - log.actions) ** 2).sum(axis=1).astype(np.float64)
         squares -= squares.min()

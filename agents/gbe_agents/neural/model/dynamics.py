@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from gbe_agents.neural.model.effort import Effort
 from gbe_agents.neural.model.inputs import STILL, LoggedSteps
-from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, train
+from gbe_agents.neural.model.training import SCORED_ROWS, Objective, Resampler, Trained, evenness, train
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.session import Session, Stream, as_tensor
 from gbe_gym.data.sampling import sample_of
@@ -53,7 +53,7 @@ class Dynamics:
     def fit(self, steps: LoggedSteps, updates: int, batch: int, effort: Effort, session: Session) -> "Dynamics":
         """Returns the model as it was halfway through."""
         if effort.exact_enough and self._largest_error(steps, session) < effort.exact_enough:
-            fit = Fit(np.zeros(0), 0.0, [self.network])
+            fit = Trained(np.zeros(0), 0.0, [self.network])
         else:
             fit = self.train(steps, updates, batch, effort.rate, session)
         self._calibrate(steps, session)
@@ -64,7 +64,7 @@ class Dynamics:
 
     def train(
         self, steps: LoggedSteps, updates: int, batch: int, rate: float, session: Session, shown: Tensor | None = None
-    ) -> Fit:
+    ) -> Trained:
         """`shown` is, for each member, a mask on the controls that it may read."""
         training, held_out = _usable_rows(steps)
         shape = evenness(len(steps.log)) if shown is None else 100.0

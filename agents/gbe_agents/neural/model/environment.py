@@ -10,8 +10,8 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from gbe_agents.neural.model.fitting import FittedModel
-from gbe_agents.neural.model.rollouts import FARTHEST_ACTION
 from gbe_agents.neural.model.simulator import MEMBERS
+from gbe_agents.neural.model.world import FARTHEST_ACTION
 from gbe_agents.neural.session import as_tensor
 from gbe_gym.data import batches
 

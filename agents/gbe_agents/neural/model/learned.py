@@ -6,11 +6,11 @@ import gymnasium as gym
 import numpy as np
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.method import Method
+from gbe_agents.core.fit import Fit
+from gbe_agents.core.method import Engine, Method
 from gbe_agents.core.question import Question
-from gbe_agents.inference.estimate import Estimate
 from gbe_agents.neural.model.refusal import refusal
-from gbe_agents.neural.plant.method import estimate_plant, is_plant, plant_env, plant_refusal
+from gbe_agents.neural.plant.method import is_plant, plant_env, plant_fit, plant_refusal
 from gbe_agents.neural.plant.model import Replayer
 from gbe_agents.reports.wording import table
 from gbe_gym.data import batches
@@ -42,8 +42,6 @@ class LearnedModel(Method):
     """
 
     _name: ClassVar[str] = "model"
-    _has_details = True
-    _is_tested = True
 
     def __init__(self, fitted: "FittedModel | Replayer") -> None:
         self._fitted = fitted
@@ -107,14 +105,17 @@ class LearnedModel(Method):
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:
         if isinstance(self._fitted, Replayer):
-            return refusal(data, question) or plant_refusal(data, question)
+            return plant_refusal(data, question)
         if is_plant(data, question):
             return "This model was fitted with no exogenous columns, so it cannot replay a plant. Use ModelBased()."
         return refusal(data, question)
 
-    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
-        from gbe_agents.neural.model.estimation import estimate
+    def _engine(self, data: Dataset, question: Question) -> Engine:
+        return Engine.PLANT if isinstance(self._fitted, Replayer) or is_plant(data, question) else Engine.MODEL
+
+    def _fit(self, data: Dataset, question: Question, earlier: Fit | None = None) -> Fit:
+        from gbe_agents.neural.model.fit import kept_fit
 
         if isinstance(self._fitted, Replayer):
-            return estimate_plant(self._fitted, data, question)
-        return estimate(self._fitted, data, question)
+            return plant_fit(self._fitted, data, question)
+        return kept_fit(self._fitted, data, question)

@@ -4,14 +4,16 @@ from typing import ClassVar
 
 from gbe_agents.core.action_kinds import ActionKind
 from gbe_agents.core.dataset import Dataset
+from gbe_agents.core.fit import Fit
+from gbe_agents.core.method import Engine
 from gbe_agents.core.question import Question
-from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inputs import Data, open_data, try_policies
+from gbe_agents.needs import why_not
 from gbe_agents.neural.method import NeuralMethod
 from gbe_agents.neural.model.effort import FULL, Effort
 from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.neural.model.refusal import refusal
-from gbe_agents.neural.plant.method import estimate_plant, fit_plant, is_plant
+from gbe_agents.neural.plant.method import fit_plant, is_plant, plant_fit
 from gbe_agents.reports import progress
 from gbe_gym.data.extras import require
 from gbe_gym.data.files import PathLike
@@ -36,7 +38,6 @@ class ModelBased(NeuralMethod):
     """
 
     _name: ClassVar[str] = "model"
-    _has_details = True
     _effort: ClassVar[Effort] = FULL
 
     def fit(
@@ -71,25 +72,28 @@ class ModelBased(NeuralMethod):
         )
         data = open_data(transitions, columns, ends, progress_bar=show)
         try_policies(data, question, actions)
-        if reason := self._refusal(data, Question(targets={}, horizon=1)):
+        if reason := why_not(self, data, Question(targets={}, horizon=1)):
             raise ValueError(reason)
         require("torch", "neural")
-        from gbe_agents.linear.learned.missing import with_rewards_filled
-        from gbe_agents.neural.model.estimation import fit
+        from gbe_agents.neural.model.fit import trained
+        from gbe_agents.nuisance.missing import with_rewards_filled
 
         if data.has_missing_rewards:
             data.replace(with_rewards_filled(data.whole(), seed or 0))
         if is_plant(data, question):
             return LearnedModel(fit_plant(data, question, self.updates))
-        return LearnedModel(fit(self, self._effort, data, question))
+        return LearnedModel(trained(self, self._effort, data, question))
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:
         return refusal(data, question)
 
-    def _estimate(self, data: Dataset, question: Question) -> dict[str, Estimate]:
+    def _engine(self, data: Dataset, question: Question) -> Engine:
+        return Engine.PLANT if is_plant(data, question) else Engine.MODEL
+
+    def _fit(self, data: Dataset, question: Question, earlier: Fit | None = None) -> Fit:
         require("torch", "neural")
-        from gbe_agents.neural.model.estimation import fit_and_estimate
+        from gbe_agents.neural.model.fit import new_fit
 
         if is_plant(data, question):
-            return estimate_plant(fit_plant(data, question, self.updates), data, question)
-        return fit_and_estimate(self, self._effort, data, question)
+            return plant_fit(fit_plant(data, question, self.updates), data, question)
+        return new_fit(self, self._effort, data, question, earlier)

@@ -12,7 +12,7 @@ from gbe_agents.neural.encoding import deviation
 from gbe_agents.neural.log import STRETCH
 from gbe_agents.neural.model.inputs import LoggedSteps
 from gbe_agents.neural.model.timers import Timer, find_timer
-from gbe_agents.neural.model.training import SCORED_ROWS, Fit, Objective, Resampler, evenness, in_chunks, train
+from gbe_agents.neural.model.training import SCORED_ROWS, Objective, Resampler, Trained, evenness, in_chunks, train
 from gbe_agents.neural.model.walls import Walls, find_walls
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.session import Session, Stream
@@ -48,10 +48,6 @@ class Payment(NamedTuple):
     onward: Tensor
     last: Tensor
     ending: Tensor
-
-    @property
-    def expected(self) -> Tensor:
-        return torch.lerp(self.onward, self.last, self.ending)
 
     def ended_by(self, timer: Timer, waited: Tensor) -> "Payment":
         """The timer decides where it has run out."""
@@ -129,7 +125,7 @@ class Outcomes:
     def _ending(self, step: Tensor) -> Tensor:
         return self.ending(step[..., : self.ending.layers[0].shape[1] - 1])
 
-    def _fit_rewards(self, steps: LoggedSteps, updates: int, batch: int, session: Session) -> Fit:
+    def _fit_rewards(self, steps: LoggedSteps, updates: int, batch: int, session: Session) -> Trained:
         log = steps.log
         training, held_out = log.split_among(~log.data.terminated)
         resampler = Resampler(training, self.reward.members, session.rng(Stream.REWARD_ROWS), evenness(len(log)))
@@ -149,7 +145,9 @@ class Outcomes:
         )
         return train([self.reward, self.potential], objective, updates, session)
 
-    def _fit_endings(self, steps: LoggedSteps, ended: np.ndarray, updates: int, batch: int, session: Session) -> Fit:
+    def _fit_endings(
+        self, steps: LoggedSteps, ended: np.ndarray, updates: int, batch: int, session: Session
+    ) -> Trained:
         log = steps.log
         members, rng = self.ending.members, session.rng(Stream.ENDING_ROWS)
         ends, held_ends = log.split_among(log.data.terminated)

@@ -8,6 +8,8 @@ from torch import Tensor
 from gbe_agents.inference.evidence import Replay
 from gbe_agents.neural.model.inputs import LoggedSteps
 from gbe_agents.neural.model.simulator import MEMBERS, Lanes, Simulator
+from gbe_agents.neural.model.world import ModelWorld
+from gbe_agents.neural.rollout import Rollout
 from gbe_agents.neural.session import Session, Stream
 from gbe_gym.data.sampling import sample_of
 
@@ -93,13 +95,15 @@ def _run(
     simulator: Simulator, steps: LoggedSteps, rows: np.ndarray, rng: np.random.Generator, session: Session
 ) -> tuple[np.ndarray, np.ndarray]:
     """For `rows` of shape (stretches, steps): each member's rewards, and the members' mean observations."""
-    log, lanes = steps.log, _lanes_at(simulator, steps, rows[:, 0], session)
+    log = steps.log
+    logged_actions = (np.concatenate([log.data.actions[now]] * MEMBERS) for now in rows.T)
+    world = ModelWorld(simulator, log.encodings, rng)
+    rollout = Rollout(world, _lanes_at(simulator, steps, rows[:, 0], session), lambda _: next(logged_actions), session)
     rewards = []
     paths = []
-    for now in rows.T:
-        lanes, payment = simulator.step(lanes, _actions_at(steps, now, session), rng)
-        rewards.append(np.where(log.data.terminated[now], payment.last.cpu().numpy(), payment.onward.cpu().numpy()))
-        paths.append(log.encodings.states.decode(lanes.states.mean(dim=0).cpu().numpy()))
+    for step in rollout.run(rows.shape[1], "Replaying held-out episodes"):
+        rewards.append(np.where(log.data.terminated[rows[:, step.number]], step.rewards.last, step.rewards.onward))
+        paths.append(log.encodings.states.decode(step.after.states.mean(dim=0).cpu().numpy()))
     return np.stack(rewards, axis=-1), np.stack(paths, axis=1)
 
 

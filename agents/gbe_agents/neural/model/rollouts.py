@@ -9,16 +9,17 @@ from torch import Tensor
 from gbe_agents.core.formula import Formula
 from gbe_agents.neural.log import Encodings
 from gbe_agents.neural.model.simulator import MEMBERS, Lanes, Simulator
-from gbe_agents.neural.session import Session, Stream, as_tensor
+from gbe_agents.neural.model.world import ModelWorld
+from gbe_agents.neural.rollout import Rollout, Step
+from gbe_agents.neural.session import Session, Stream
 from gbe_gym.data import batches
-from gbe_gym.policies.base import Actor, Policy
+from gbe_gym.policies.base import Policy
 
 DEAD = 1e-3  # a lane whose weight is below this is dropped
 TAIL = 0.015  # once the discount alone has brought the weights this low, the rest is extrapolated
 RECENT = 0.03  # the rate of the running means that the tail is extrapolated from
 LONGEST = 10_000  # steps, where neither a horizon nor the discount ends a rollout
 SAMPLED_POINTS = 32  # at each step, for the check of coverage, which episodes of ten steps must not leave to chance
-FARTHEST_ACTION = 50.0  # deviations from the logged mean; it keeps the networks' numbers finite
 
 
 class Rollouts(NamedTuple):
@@ -42,74 +43,31 @@ class Roller(NamedTuple):
     session: Session
     formula: Formula | None = None
 
+    def started(
+        self, simulator: Simulator, lanes: Lanes, policy: Policy, part: int
+    ) -> tuple[ModelWorld, Rollout[Lanes]]:
+        """Calls with the same `part` draw the same random numbers."""
+        world = ModelWorld(simulator, self.encodings, self.session.rng(Stream.ROLLOUT_NOISE, part))
+        actor = policy.start_episodes(self.session.rng(Stream.ROLLOUT_ACTIONS, part))
+        return world, Rollout(world, lanes, actor, self.session, self.formula)
+
     def roll_out(self, simulator: Simulator, lanes: Lanes, policy: Policy, part: int) -> Rollouts:
-        """A lane carries its chance of being alive. Calls with the same `part` draw the same random numbers."""
-        session, count = self.session, len(lanes.draws)
-        noise = session.rng(Stream.ROLLOUT_NOISE, part)
-        actor = policy.start_episodes(session.rng(Stream.ROLLOUT_ACTIONS, part))
-        running = np.arange(count)
-        returns = np.zeros((MEMBERS, count))
-        weights = np.ones((MEMBERS, count))
-        paid, kept = np.zeros_like(returns), np.zeros_like(returns)  # running means, for the tail
-        ran_away = np.zeros(returns.shape, bool)
-        before_limit = np.zeros_like(returns)
-        points = []
-        point_weights = []
-        length = 0.0
+        """Return the expected returns. No ending is drawn: a lane carries its chance of being alive."""
+        world, rollout = self.started(simulator, lanes, policy, part)
+        sums = _Sums(len(lanes.draws))
         last = self.horizon or LONGEST
-        for t in session.track(f"Rolling out {policy.name}", min(last, self.steps_that_count())):
-            states, (actions, taken) = lanes.states, self.actions(actor, lanes)
-            chosen = (t * SAMPLED_POINTS + np.arange(SAMPLED_POINTS)) % len(running)
-            points.append(np.hstack([states[0].cpu().numpy()[chosen], actions[0, chosen]]))
-            point_weights.append(weights[0, chosen] * len(running))
-            lanes, payment = simulator.step(lanes, as_tensor(actions, simulator.device), noise)
-            reward = payment.expected.cpu().numpy() if self.formula is None else self.paid(states, taken, lanes.states)
-            onward = (1 - payment.ending.cpu().numpy()) * self.discounts(lanes.states)
-            returns[:, running] += weights * reward
-            before_limit = np.where(ran_away, before_limit, returns)
-            length += weights.sum()
-            rate = max(RECENT, 1 / (t + 1))
-            paid = paid + rate * (reward - paid)
-            kept = kept + rate * (onward - kept)
-            weights = weights * onward
-            ran_away[:, running] |= simulator.dynamics.are_at_limit(lanes.states).cpu().numpy() & (weights > TAIL)
-            alive = weights.max(axis=0) > DEAD
+        for step in rollout.run(min(last, self.steps_that_count()), f"Rolling out {policy.name}"):
+            sums.sample(step, world)
+            onward = (1 - step.rewards.ending) * self.discounts(step.after.states)
+            sums.add(step.rewards.expected, onward, simulator.dynamics.are_at_limit(step.after.states).cpu().numpy())
+            alive = sums.weights.max(axis=0) > DEAD
             if not alive.any():
-                weights = 0 * weights
+                sums.weights[:] = 0
                 break
             if alive.mean() < 0.9 and not policy.has_memory:
-                lanes = lanes.only(np.flatnonzero(alive))
-                running = running[alive]
-                weights = weights[:, alive]
-                paid = paid[:, alive]
-                kept = kept[:, alive]
-        unfinished = 0.0 if self.horizon else float(weights.sum() / returns.size)
-        if t + 1 < last and weights.any():
-            returns[:, running] += weights * paid * (1 - np.power(kept, last - t - 1)) / (1 - kept)
-        return Rollouts(
-            returns=returns,
-            ran_away=ran_away,
-            before_limit=before_limit,
-            points=np.concatenate(points),
-            weights=np.concatenate(point_weights),
-            unfinished=unfinished,
-            steps=length / returns.size,
-        )
-
-    def actions(self, actor: Actor, lanes: Lanes) -> tuple[np.ndarray, np.ndarray]:
-        """Encoded, with shape (members, lanes, width); and as the policy chose them."""
-        observations = self.encodings.decode_states(lanes.states.flatten(0, 1).cpu().numpy())
-        with self.session.policy_lock:
-            chosen = actor(observations)
-        codes = np.clip(self.encodings.encode_actions(chosen), -FARTHEST_ACTION, FARTHEST_ACTION)
-        return codes.reshape(MEMBERS, len(lanes.draws), -1), chosen
-
-    def paid(self, states: Tensor, actions: np.ndarray, following: Tensor) -> np.ndarray:
-        """By the user's formula."""
-        assert self.formula is not None
-        now, after = (self.encodings.decode_states(one.flatten(0, 1).cpu().numpy()) for one in (states, following))
-        with self.session.policy_lock:
-            return self.formula(now, actions, after).reshape(states.shape[:2])
+                rollout.lanes = step.after.only(np.flatnonzero(alive))
+                sums.keep(alive)
+        return sums.completed(last, has_horizon=self.horizon is not None)
 
     def steps_that_count(self) -> int:
         if callable(self.discount) or self.discount == 1:
@@ -123,3 +81,59 @@ class Roller(NamedTuple):
         with self.session.policy_lock:
             discounts = np.asarray(self.discount(observations), dtype=np.float64)
         return discounts.reshape(states.shape[:2]) if discounts.ndim else discounts
+
+
+class _Sums:
+    """What some lanes have earned so far. `weights`, `paid` and `kept` are of those that are still `running`."""
+
+    def __init__(self, count: int) -> None:
+        self.running = np.arange(count)
+        self.returns = np.zeros((MEMBERS, count))
+        self.weights = np.ones((MEMBERS, count))
+        self.paid = np.zeros((MEMBERS, count))  # a running mean of the rewards, for the tail
+        self.kept = np.zeros((MEMBERS, count))  # the same, of the share of the weight that a step passes on
+        self.ran_away = np.zeros((MEMBERS, count), bool)
+        self.before_limit = np.zeros((MEMBERS, count))
+        self.points: list[np.ndarray] = []
+        self.point_weights: list[np.ndarray] = []
+        self.steps = 0
+        self.total_weight = 0.0
+
+    def sample(self, step: Step[Lanes], world: ModelWorld) -> None:
+        """Keep the first member's state and action in a few lanes."""
+        chosen = (step.number * SAMPLED_POINTS + np.arange(SAMPLED_POINTS)) % len(self.running)
+        states = step.before.states[0].cpu().numpy()
+        self.points.append(np.hstack([states[chosen], world.encoded(step.actions[chosen])]))
+        self.point_weights.append(self.weights[0, chosen] * len(self.running))
+
+    def add(self, rewards: np.ndarray, onward: np.ndarray, are_at_limit: np.ndarray) -> None:
+        self.steps += 1
+        self.returns[:, self.running] += self.weights * rewards
+        self.before_limit = np.where(self.ran_away, self.before_limit, self.returns)
+        self.total_weight += self.weights.sum()
+        rate = max(RECENT, 1 / self.steps)
+        self.paid += rate * (rewards - self.paid)
+        self.kept += rate * (onward - self.kept)
+        self.weights = self.weights * onward
+        self.ran_away[:, self.running] |= are_at_limit & (self.weights > TAIL)
+
+    def keep(self, alive: np.ndarray) -> None:
+        self.running = self.running[alive]
+        self.weights = self.weights[:, alive]
+        self.paid = self.paid[:, alive]
+        self.kept = self.kept[:, alive]
+
+    def completed(self, last: int, has_horizon: bool) -> Rollouts:
+        """Extrapolate the steps that are left, up to the `last`."""
+        if self.steps < last and self.weights.any():
+            steps_left = (1 - np.power(self.kept, last - self.steps)) / (1 - self.kept)
+            self.returns[:, self.running] += self.weights * self.paid * steps_left
+        return Rollouts(
+            returns=self.returns,
+            ran_away=self.ran_away,
+            before_limit=self.before_limit,
+            points=np.concatenate(self.points),
+            weights=np.concatenate(self.point_weights),
+            unfinished=0.0 if has_horizon else float(self.weights.sum() / self.returns.size),
+            steps=self.total_weight / self.returns.size,
+        )

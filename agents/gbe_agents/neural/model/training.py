@@ -51,7 +51,7 @@ class Objective(NamedTuple):
     rate: float
 
 
-class Fit(NamedTuple):
+class Trained(NamedTuple):
     """Each member's best held-out score; how far their mean fell in the second half; and the networks before that."""
 
     scores: np.ndarray
@@ -59,7 +59,7 @@ class Fit(NamedTuple):
     halfway: list[Ensemble]
 
 
-def train(networks: list[Ensemble], objective: Objective, updates: int, session: Session) -> Fit:
+def train(networks: list[Ensemble], objective: Objective, updates: int, session: Session) -> Trained:
     """Leave each member at the running mean of its weights that did best on the held-out rows."""
     live = [layer for network in networks for layer in network.layers]
     optimizer = Soap(live)
@@ -93,7 +93,7 @@ def train(networks: list[Ensemble], objective: Objective, updates: int, session:
     earlier = [copy.copy(network) for network in networks]
     _install(earlier, halfway)
     _install(networks, [layer.requires_grad_() for layer in kept])
-    return Fit(best.cpu().numpy(), 0.0 if waited >= PATIENCE else float((halfway_best - best).mean()), earlier)
+    return Trained(best.cpu().numpy(), 0.0 if waited >= PATIENCE else float((halfway_best - best).mean()), earlier)
 
 
 def _install(networks: list[Ensemble], layers: list[Tensor]) -> None:

@@ -4,26 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gbe_agents.core.exogenous import exogenous_places
 from gbe_gym.data import batches
-from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, is_discrete
 
 MOST_COLUMNS, MOST_LABELS = 100, 30
 SLACK = 0.5  # of a column's logged range, by which a rollout may leave it
 PILED_UP = 0.01  # of the rows, at an edge that is then taken to be a wall
-
-
-def exogenous_places(source: Source) -> list[int]:
-    """Among the coordinates of the observations."""
-
-    def plain(name: str) -> str:
-        return name.strip().lower().replace("_", "").replace(" ", "")
-
-    known = [plain(name) for name in source.observation_names]
-    names = [name for name in (source.given_columns or {}).get("exogenous", "").split(",") if name.strip()]
-    if missing := [name for name in names if plain(name) not in known]:
-        raise ValueError(f"The exogenous column {missing[0].strip()!r} is not among the observations. Add it to them.")
-    return [known.index(plain(name)) for name in names]
 
 
 @dataclass(frozen=True, eq=False)

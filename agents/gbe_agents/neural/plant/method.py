@@ -8,10 +8,11 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from gbe_agents.core.dataset import Dataset
+from gbe_agents.core.exogenous import exogenous_places
+from gbe_agents.core.fit import Fit
 from gbe_agents.core.question import Question
-from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.groups import positions_of
-from gbe_agents.neural.plant.columns import MOST_COLUMNS, exogenous_places
+from gbe_agents.neural.plant.columns import MOST_COLUMNS
 from gbe_agents.neural.plant.model import PlantLog, Replayer, fitted
 from gbe_gym.data import batches
 
@@ -24,8 +25,6 @@ def is_plant(data: Dataset, question: Question) -> bool:
 
 def plant_refusal(data: Dataset, question: Question) -> str | None:
     head = data.first_rows()
-    if question.asks_for_details:
-        return "A plant's model gives no outcomes, segments or quantiles. For another outcome, name it as the rewards."
     if not question.is_about_episode_starts or callable(question.gamma):
         return (
             "A plant's model replays the log from its own rows, under one discount. Leave out start, and pass "
@@ -50,10 +49,9 @@ def fit_plant(data: Dataset, question: Question, updates: int | None) -> "Replay
         return fitted(data.whole(), updates, question.formula is None, session)
 
 
-def estimate_plant(model: "Replayer", data: Dataset, question: Question) -> dict[str, Estimate]:
+def plant_fit(model: "Replayer", data: Dataset, question: Question) -> Fit:
     """Other data than the model's own are replayed in their place."""
-    from gbe_agents.neural.plant.estimation import estimates
-    from gbe_agents.neural.session import open_session
+    from gbe_agents.neural.plant.fit import PlantFit
 
     log, own = PlantLog.of(data.whole()), model.log
     words = [(one.source.observation_names, one.now.shape[1], str(one.source.action_labels)) for one in (own, log)]
@@ -61,8 +59,7 @@ def estimate_plant(model: "Replayer", data: Dataset, question: Question) -> dict
         raise ValueError(
             f"The model was fitted on other columns or actions ({', '.join(words[0][0])}). Fit one on these data."
         )
-    with open_session(question) as session:
-        return estimates(replace(model, log=log), data, question, session)
+    return PlantFit(replace(model, log=log), data, question)
 
 
 def plant_env(model: "Replayer") -> gym.Env:

@@ -4,14 +4,20 @@ from functools import cached_property
 
 import numpy as np
 
+from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.evidence import COVERAGE, EXOGENOUS, Verdict
 from gbe_agents.inference.findings import Finding, note
+from gbe_agents.inference.groups import positions_of
 from gbe_agents.neural.plant.columns import Columns
 from gbe_agents.neural.plant.model import PlantLog
+from gbe_agents.nuisance.propensity import propensity_of
+from gbe_agents.regression.trees import CrossFittedTrees
+from gbe_gym.data import batches
 from gbe_gym.data.regression import standardized
+from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.showing import column_names
 
-MOST_ROWS, FOLDS, BLOCK = 10_000, 2, 24
+MOST_ROWS = 10_000
 MOVED, UNMOVED = 5.0, 2.5  # standard errors of the actions' effect on a column
 LEAST_DITHER, FARTHEST = 0.15, 3.0  # of the actions' spread; and deviations of the dither, that a candidate may stray
 LEAST_RANDOM, MOST_UNLIKE = (
@@ -23,15 +29,21 @@ LEAST_RANDOM, MOST_UNLIKE = (
 class Randomness:
     """The dither is the part of an action that the observation does not predict."""
 
-    def __init__(self, columns: Columns, log: PlantLog) -> None:
-        self.columns, self.log, self.rows = columns, log, np.flatnonzero(log.is_whole)[:MOST_ROWS]
-        self.actions = self._coded(log.actions[self.rows])
-        self.dither = self._unexplained(self.actions)
+    def __init__(self, columns: Columns, log: PlantLog, data: Dataset) -> None:
+        whole = data.whole()
+        self.columns = columns
+        self.log = log
+        self.rows = sample_of(np.flatnonzero(log.is_whole), MOST_ROWS)
+        self.observations = batches.take(whole.observations, self.rows)
+        self.folds = data.grouping.folds(whole, positions_of(whole))[self.rows]
+        self.propensity = propensity_of(data)
+        self.actions = self.propensity.coded(log.actions[self.rows])
+        self.dither = self.propensity.dither(self.observations, log.actions[self.rows], self.folds)
 
     def check_overlap(self, chosen: np.ndarray) -> Verdict:
-        """`chosen` are a candidate's actions at the `rows`."""
+        """`chosen` are a candidate's actions at the `observations`."""
         usual = self.actions - self.dither
-        own = self._coded(chosen)
+        own = self.propensity.coded(chosen)
         if self.columns.actions is not None:
             if (unlogged := 1 - own.sum(axis=1).mean()) > 0.01:
                 message = f"In {unlogged:.0%} of its decisions the candidate takes an action that the log never shows."
@@ -84,28 +96,14 @@ class Randomness:
         products = self.dither[:, :, None] * left[:, None]
         return np.asarray((np.abs(products.sum(axis=0)) / np.sqrt((products**2).sum(axis=0) + 1e-300)).max(axis=0))
 
-    def _coded(self, actions: np.ndarray) -> np.ndarray:
-        known = self.columns.actions
-        return self.columns.coded(actions) if known is None else np.asarray(actions[:, None] == known, np.float64)
-
     def _unexplained(self, targets: np.ndarray) -> np.ndarray:
-        """By the observation: by boosted trees that were fitted to other rows, after a linear fit where that helps."""
-        from sklearn.ensemble import HistGradientBoostingRegressor
-
+        """Return what the observation leaves: after a linear fit, and boosted trees that were fitted to other rows."""
         inputs = np.column_stack([np.ones(len(self.rows)), standardized(self.log.now[self.rows])])
         lines = inputs @ np.linalg.lstsq(inputs, targets)[0]
-        folds = np.arange(len(inputs)) // BLOCK % FOLDS
-        left = targets - lines * (((targets - lines).var(axis=0) < targets.var(axis=0) / 2) & (targets % 1).any(axis=0))
+        left = targets - lines
         for column, line in zip(left.T, lines.T, strict=True):
             seen = np.column_stack([inputs, line])
-            wanted = column.copy()
-            for fold in np.unique(folds) if folds.any() else ():
-                trees = HistGradientBoostingRegressor(
-                    max_iter=40, learning_rate=0.25, max_leaf_nodes=8, early_stopping=False
-                )
-                column[folds == fold] -= trees.fit(seen[folds != fold], wanted[folds != fold]).predict(
-                    seen[folds == fold]
-                )
+            column -= CrossFittedTrees(seen, column, self.folds).predict(seen, self.folds)
         return np.asarray(left)
 
     def _name(self, place: int) -> str:

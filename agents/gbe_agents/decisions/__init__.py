@@ -1,1 +1,0 @@
-"""From a value to a decision: other outcomes, segments, risk, and hidden confounding."""

@@ -1,0 +1,179 @@
+"""A chain's values, with or without a horizon, and how each logged transition sways them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gbe_agents.checks.limits import Limits
+from gbe_agents.inference.intervals import Interval
+from gbe_agents.linear.counts.chain import MarkovChain, Solver, ratio
+from gbe_gym.data import checks
+
+
+class EntryTerms(NamedTuple):
+    """How the logged rows sway a value. Each array is by entry, and for one unit of a row's weight.
+
+    Attributes:
+        weights: its share in the value.
+        errors: that times its entry's TD error, and raised for the noise that fitting has taken out of it.
+        slopes: the same, for each unit by which its reward exceeds its entry's mean.
+        variance: of the value, if the rows are independent.
+        unshown_variance: more of it, from pairs whose single row shows no spread.
+        effective_steps: how many rows the value rests on.
+    """
+
+    weights: np.ndarray
+    errors: np.ndarray
+    slopes: np.ndarray
+    variance: float
+    unshown_variance: float
+    effective_steps: float
+
+
+class StartValue(NamedTuple):
+    """The value of a distribution of starts.
+
+    Attributes:
+        unseen: the discounted chance of taking an action whose sequel was never logged in its state.
+        extremes: the value if what follows such actions is as bad, and as good, as can be believed.
+    """
+
+    value: float
+    terms: EntryTerms
+    unseen: float
+    extremes: Interval
+
+
+class ChainValues:
+    """A state that the data never leave is given the mean value of those that they do."""
+
+    def __init__(self, chain: MarkovChain, limits: Limits, horizon: int | None) -> None:
+        self.chain, self.limits, self.horizon = chain, limits, horizon
+        self.moves = chain.moves(chain.filled)
+        self.rewards = chain.by_state(chain.filled * chain.reward)
+        visits = chain.visits * ~chain.dead
+        self.visits = visits / max(visits.sum(), 1)
+        self.solver = Solver(self.moves)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        dead = self.chain.dead
+        if self.horizon is not None:
+            return self.by_steps_left[-1]
+        values = self.solver.solve(self.rewards)
+        if dead.any():
+            reach = self.solver.solve(dead.astype(np.float64))
+            fill = self.visits @ values / max(1 - self.visits @ reach, 1e-9)
+            values += reach * np.clip(fill, *self.limits.possible())
+        return values
+
+    @cached_property
+    def by_steps_left(self) -> np.ndarray:
+        assert self.horizon is not None
+        size = self.chain.size
+        checks.fits_in_memory(8.0 * self.horizon * size, f"horizon: {self.horizon:,} steps", "Pass a shorter one.")
+        values = np.zeros((self.horizon + 1, size))
+        for left in range(1, self.horizon + 1):
+            values[left] = self.rewards + self.moves @ values[left - 1]
+            values[left, self.chain.dead] = self.visits @ values[left]
+        return values
+
+    @property
+    def is_determined(self) -> bool:
+        return True
+
+    @property
+    def start_values(self) -> np.ndarray:
+        """What an episode that starts in each state adds to the answer."""
+        return self.values
+
+    def read(self, start: np.ndarray) -> StartValue:
+        occupancy, onward = self._occupancy(start)
+        value = float(start @ self.values)
+        is_unseen = occupancy @ self.chain.missing > 0 or self.chain.stranded.any()
+        unseen, extremes = self._unseen(start) if is_unseen else (0.0, (value, value))
+        return StartValue(value, self._terms(occupancy, onward), unseen, extremes)
+
+    def step_by_step(self, start: np.ndarray, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield, for each step from some starts, the discounted chance of each state, and each state's value."""
+        now = start
+        for step in range(steps):
+            yield now, self.values if self.horizon is None else self.by_steps_left[self.horizon - step]
+            now = self.moves.T @ now
+
+    def _terms(self, occupancy: np.ndarray, onward: np.ndarray) -> EntryTerms:
+        chain, scatter, leverage = self.chain, self.chain.scatter, self.chain.leverage
+        share, visits = ratio(chain.filled, chain.within), occupancy[chain.state]  # the chance of each entry's action
+        # The mean of what follows belongs to each row that did not end, and departures from it to those that went on.
+        mean = ratio(
+            chain.by_pair(chain.within * chain.discount * onward), chain.by_pair(chain.within * chain.discount)
+        )
+        targets = (
+            chain.reward * visits + chain.own_discount * mean[chain.pair] + chain.discount * (onward - mean[chain.pair])
+        )
+        residuals = targets - chain.by_pair(chain.within * targets)[chain.pair]
+        own = chain.by_pair(leverage)[chain.pair]  # one over each pair's effective count
+        raised = share * np.sqrt(ratio(np.ones(len(own)), np.where(own < 0.999, 1 - own, 0)))
+        weights = share * visits
+        # One row shows no spread of its own, so it is given that of the others.
+        repeated = (own < 0.999) * chain.within * (weights > 0)
+        if repeated.any():
+            pooled = repeated @ (ratio(residuals, visits) ** 2 + scatter) / repeated.sum()
+        else:
+            pooled = np.var(chain.reward[chain.filled > 0].tolist() or 0)
+        squares = weights**2 @ leverage
+        totals = chain.pair_weight[chain.pair]
+        return EntryTerms(
+            weights=ratio(weights, totals),
+            errors=ratio(raised * residuals, totals),
+            slopes=ratio(raised * visits, totals),
+            variance=float(raised**2 * leverage @ (residuals**2 + visits**2 * scatter)),
+            unshown_variance=float(pooled * (weights**2 * chain.within) @ (own >= 0.999)),
+            effective_steps=(weights @ chain.within) ** 2 / squares if squares else 0.0,
+        )
+
+    def _occupancy(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The discounted visits to each state; and for each entry, its state's visits times the value that follows."""
+        chain = self.chain
+        if self.horizon is None:
+            occupancy = np.maximum(self.solver.solve(start, transposed=True), 0)
+            return occupancy, occupancy[chain.state] * self.values[chain.following]
+        occupancy = np.zeros(chain.size)
+        onward = np.zeros(len(chain.state))
+        now = start
+        forwards = self.moves.T
+        for values in self.by_steps_left[-2::-1]:
+            occupancy += now
+            onward += now[chain.state] * values[chain.following]
+            now = forwards @ now
+            if now.sum() < 1e-12:
+                break
+        return occupancy, onward
+
+    def _unseen(self, start: np.ndarray) -> tuple[float, Interval]:
+        chain = self.chain
+        moves = chain.moves(chain.known * ~chain.stranded)
+        rewards = chain.by_state(chain.known * chain.reward)
+        stranded = chain.by_state(chain.known * chain.stranded * chain.discount)
+        if self.horizon is None:
+            occupancy = Solver(moves).solve(start, transposed=True)
+            chance = float(occupancy @ (chain.missing + stranded))
+            certain = float(occupancy @ rewards)
+            low, high = certain + chance * self._believable(None)
+            return chance, (low, high)
+        chance, ends, now, forwards, carried = 0.0, np.zeros(2), start, moves.T, 0.0
+        for left in range(self.horizon, 0, -1):
+            lost = float(now @ chain.missing) + carried
+            carried = float(now @ stranded)
+            chance = chance + lost
+            ends = ends + now @ rewards + lost * self._believable(left)
+            now = forwards @ now
+            if now.sum() + carried < 1e-12:
+                break
+        return chance, (ends[0], ends[1])
+
+    def _believable(self, left: int | None) -> np.ndarray:
+        values = self.values if left is None else self.by_steps_left[left]
+        return np.array(self.limits.believable(values.min(), values.max(), left))

@@ -1,0 +1,39 @@
+"""A gradient method's weights."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gbe_agents.checks.statistics import STARTS
+from gbe_agents.core.dataset import Dataset
+from gbe_agents.core.question import Question
+from gbe_agents.inference.findings import note
+from gbe_agents.inference.solution import Solution
+from gbe_agents.linear.gradient.convergence import Convergence
+from gbe_agents.linear.gradient.weights import GradientWeights
+from gbe_agents.linear.stream.state import LearningState
+from gbe_agents.linear.stream.values import LinearValues, StartFeatures, Truth
+
+NOISE_ONLY = note(
+    "noise_only", "The interval of a gradient method covers noise alone, not bias.", "LSTD with Auto() allows for both."
+)
+
+
+class GradientValues(LinearValues):
+    def __init__(
+        self, run: LearningState, question: Question, truth: Truth | None, weights: GradientWeights, name: str
+    ) -> None:
+        super().__init__(run, question, truth)
+        self.weights, self._theta, self.name = weights, weights.theta, name
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self._theta
+
+    def _finish(self, solution: Solution, start: StartFeatures, data: Dataset | None) -> Solution:
+        solution = replace(solution, method=self.name)
+        convergence = Convergence(self.weights.history, self.theta, self._sampled)
+        if doubt := convergence.doubt():
+            return solution.revised(has_interval=False).finding(doubt)
+        episodes = solution.evidence.episodes if start.row == STARTS else 0
+        return solution.allowing(convergence.allowances(start.features, episodes)).finding(NOISE_ONLY)
