@@ -198,7 +198,7 @@ class Verifier:
         critics = []
         for parity in (0, 1):
             half = self.method._fit(data.mapped(partial(_half, parity=parity)), question)
-            critics.append(half.solve(Decisions(question.name, question.target)).critic)
+            critics.append(half.critic(Decisions(question.name, question.target)))
         if critics[0] is None or critics[1] is None:
             return found
         return corrections(data, question, _CrossFitted(critics[0], critics[1])) or found

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gbe_gym.data import batches, checks
-from gbe_gym.data.lookup import places_among
+from gbe_gym.data.lookup import SortedKeys
 from gbe_gym.data.numbering import state_numbers
 from gbe_gym.features.binary import Binary
 
@@ -134,16 +134,16 @@ class Catalogue(Binary):
         return Catalogue(np.concatenate([self.entries, new[first]]))
 
     @cached_property
-    def _index(self) -> tuple[np.ndarray, np.ndarray]:
+    def _index(self) -> tuple[SortedKeys, np.ndarray]:
         keys = _keys(self.entries)
         order = np.argsort(keys)
-        return keys[order], order
+        return SortedKeys(keys[order]), order
 
     def _find(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        keys, order = self._index
+        index, order = self._index
         wanted = _keys(rows)
-        places = places_among(keys, wanted)
-        return order[places], keys[places] == wanted
+        places = index.places(wanted)
+        return order[places], index.keys[places] == wanted
 
 
 def exact_rows(batch: batches.Batch) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Objective, Question
 from gbe_agents.inference.contributions import Estimate
+from gbe_agents.inference.evidence import Critic
 from gbe_agents.inference.groups import by_group, centred, effective_rows, positions_of
 from gbe_agents.inference.intervals import GROUPS, Interval
 from gbe_agents.inference.solution import Solution
@@ -95,6 +96,10 @@ class Fit(ABC):
     def solve_each(self, candidates: Sequence[Decisions]) -> list[Solution]:
         """Return each one's value. A fit that gains by solving them side by side does so here."""
         return [self.solve(decisions) for decisions in candidates]
+
+    def critic(self, decisions: Decisions) -> Critic | None:
+        """Return a solution's values alone. A fit that can spare the rest of the work does so here."""
+        return self.solve(decisions).critic
 
     @abstractmethod
     def _solve(self, question: Question, signal: Signal | None) -> Solution:

@@ -4,9 +4,10 @@ from abc import abstractmethod
 from dataclasses import replace
 
 from gbe_agents.core.dataset import Dataset
-from gbe_agents.core.fit import Fit, Signal, paying
+from gbe_agents.core.fit import Decisions, Fit, Signal, paying
 from gbe_agents.core.method import Engine, Method
 from gbe_agents.core.question import Question
+from gbe_agents.inference.evidence import Critic
 from gbe_agents.inference.solution import Solution
 from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS, can_count, counts_suit
 from gbe_agents.linear.stream.estimator import StreamingEstimator
@@ -53,13 +54,24 @@ class StreamFit(Fit):
         self.may_use_history = self.may_correct and question.features is None and is_over_starts
         self._has_passed = False
 
+    def critic(self, decisions: Decisions) -> Critic:
+        return self._values(self._question_about(decisions, None), self._next_pass()).critic()
+
     def _solve(self, question: Question, signal: Signal | None) -> Solution:
-        data = paying(self.data, signal) if self._has_passed or signal is not None else self._data
+        data = paying(self._next_pass(), signal)
+        return self._values(question, data).read(question.start, data.again())
+
+    def _next_pass(self) -> Dataset:
+        """Return the data themselves for the first, and a stream's copy for the others."""
+        data = self.data if self._has_passed else self._data
         self._has_passed = True
+        return data
+
+    def _values(self, question: Question, data: Dataset) -> LinearValues:
         run = self._learn(data, question)
         if (features := self._better_features(run, data, question)) is not None:
             run = self._learn(data, replace(question, features=features))
-        return self.method._values(run, question).read(question.start, data.again())
+        return self.method._values(run, question)
 
     def _without_probabilities(self, data: Dataset, question: Question) -> Question:
         """Return the question with a way round the behavior's probabilities, where the data have none."""

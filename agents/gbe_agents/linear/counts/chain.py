@@ -4,11 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from gbe_agents.linear.counts.sums import ACTION_BITS, STATE_BITS, UNKNOWN, Sums, TransitionCounts
-from gbe_gym.data.lookup import places_among
+from gbe_gym.data.lookup import SortedKeys
 
 ROUNDING = 0.02  # logged probabilities that sum to 1 within this are taken to cover every action
 DIRECT_UP_TO = 1500  # states; the factors of a larger chain can fill in
@@ -62,14 +63,19 @@ class MarkovChain:
             self.missing[self.dead] = 1
             self.known[self.dead[self.state]] = self.filled[self.dead[self.state]] = 0
 
-    def entries_of(self, keys: np.ndarray) -> np.ndarray:
-        return places_among(self.keys, keys)
+    @cached_property
+    def entries(self) -> SortedKeys:
+        return SortedKeys(self.keys)
+
+    @cached_property
+    def pairs(self) -> SortedKeys:
+        return SortedKeys(self.pair_keys)
 
     def by_pair(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.pair, values)
+        return _sums_by(self.pair, values, len(self.pair_state))
 
     def by_state(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.state, values, self.size)
+        return _sums_by(self.state, values, self.size)
 
     def moves(self, chances: np.ndarray) -> Any:
         """The discounted transition matrix."""
@@ -135,6 +141,19 @@ class Solver:
         return self._factors.solve(vector, "T" if transposed else "N")
 
 
+@njit(cache=True)
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """0 where the bottom is 0."""
-    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom != 0)
+    """Return the quotients, with 0 where the bottom is 0."""
+    quotients = np.empty(len(top))
+    for place in range(len(top)):
+        quotients[place] = top[place] / bottom[place] if bottom[place] != 0 else 0.0
+    return quotients
+
+
+@njit(cache=True)
+def _sums_by(places: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """NumPy's `bincount` would first copy the places to a wider type, which takes as long as the sums."""
+    sums = np.zeros(count)
+    for entry in range(len(places)):
+        sums[places[entry]] += values[entry]
+    return sums

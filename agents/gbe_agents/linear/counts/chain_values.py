@@ -13,12 +13,12 @@ from gbe_gym.data import checks
 
 
 class EntryTerms(NamedTuple):
-    """How the logged rows sway a value. Each array is by entry, and for one unit of a row's weight.
+    """How the logged rows sway a value. Each array is for one unit of a row's weight.
 
     Attributes:
-        weights: its share in the value.
-        errors: that times its entry's TD error, and raised for the noise that fitting has taken out of it.
-        slopes: the same, for each unit by which its reward exceeds its entry's mean.
+        weights: by pair, its share in the value.
+        errors: by entry, that times its entry's TD error, and raised for the noise that fitting has taken out of it.
+        slopes: by pair, the same for each unit by which its reward exceeds its entry's mean.
         variance: of the value, if the rows are independent.
         unshown_variance: more of it, from pairs whose single row shows no spread.
         effective_steps: how many rows the value rests on.
@@ -104,35 +104,42 @@ class ChainValues:
             now = self.moves.T @ now
 
     def _terms(self, occupancy: np.ndarray, onward: np.ndarray) -> EntryTerms:
-        chain, scatter, leverage = self.chain, self.chain.scatter, self.chain.leverage
-        share, visits = ratio(chain.filled, chain.within), occupancy[chain.state]  # the chance of each entry's action
-        # The mean of what follows belongs to each row that did not end, and departures from it to those that went on.
-        mean = ratio(
-            chain.by_pair(chain.within * chain.discount * onward), chain.by_pair(chain.within * chain.discount)
-        )
-        targets = (
-            chain.reward * visits + chain.own_discount * mean[chain.pair] + chain.discount * (onward - mean[chain.pair])
-        )
-        residuals = targets - chain.by_pair(chain.within * targets)[chain.pair]
-        own = chain.by_pair(leverage)[chain.pair]  # one over each pair's effective count
-        raised = share * np.sqrt(ratio(np.ones(len(own)), np.where(own < 0.999, 1 - own, 0)))
-        weights = share * visits
+        chain = self.chain
+        visits = occupancy[chain.pair_state]
+        chances = chain.by_pair(chain.filled)
+        weights = chances * visits
+        residuals = self._residuals(visits[chain.pair], onward)
+        leverage = chain.by_pair(chain.leverage)  # one over each pair's effective count
+        is_repeated = leverage < 0.999
+        raised = chances * np.sqrt(ratio(1.0 * is_repeated, 1 - leverage))
+        squared_errors = residuals**2 + (visits**2)[chain.pair] * chain.scatter
         # One row shows no spread of its own, so it is given that of the others.
-        repeated = (own < 0.999) * chain.within * (weights > 0)
-        if repeated.any():
-            pooled = repeated @ (ratio(residuals, visits) ** 2 + scatter) / repeated.sum()
+        if (shown := is_repeated & (weights > 0)).any():
+            pooled = ratio(chain.by_pair(chain.within * squared_errors), visits**2)[shown].mean()
         else:
             pooled = np.var(chain.reward[chain.filled > 0].tolist() or 0)
-        squares = weights**2 @ leverage
-        totals = chain.pair_weight[chain.pair]
+        squared_weights = weights**2 @ leverage
         return EntryTerms(
-            weights=ratio(weights, totals),
-            errors=ratio(raised * residuals, totals),
-            slopes=ratio(raised * visits, totals),
-            variance=float(raised**2 * leverage @ (residuals**2 + visits**2 * scatter)),
-            unshown_variance=float(pooled * (weights**2 * chain.within) @ (own >= 0.999)),
-            effective_steps=(weights @ chain.within) ** 2 / squares if squares else 0.0,
+            weights=ratio(weights, chain.pair_weight),
+            errors=ratio(raised, chain.pair_weight)[chain.pair] * residuals,
+            slopes=ratio(raised * visits, chain.pair_weight),
+            variance=float(raised**2 @ chain.by_pair(chain.leverage * squared_errors)),
+            unshown_variance=float(pooled * weights**2 @ ~is_repeated),
+            effective_steps=weights.sum() ** 2 / squared_weights if squared_weights else 0.0,
         )
+
+    def _residuals(self, visits: np.ndarray, onward: np.ndarray) -> np.ndarray:
+        """Return each entry's TD error, times its state's visits.
+
+        The mean of what follows belongs to each row that did not end, and departures from it to those that went on.
+        """
+        chain = self.chain
+        targets = chain.reward * visits + chain.discount * onward
+        if chain.own_discount is not chain.discount:
+            flows = chain.within * chain.discount
+            mean = ratio(chain.by_pair(flows * onward), chain.by_pair(flows))
+            targets += (chain.own_discount - chain.discount) * mean[chain.pair]
+        return np.asarray(targets - chain.by_pair(chain.within * targets)[chain.pair])
 
     def _occupancy(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The discounted visits to each state; and for each entry, its state's visits times the value that follows."""

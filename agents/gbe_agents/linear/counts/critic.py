@@ -12,7 +12,6 @@ from gbe_agents.linear.counts.chain_values import ChainValues
 from gbe_agents.linear.counts.sums import ACTION_BITS
 from gbe_agents.linear.stream.critic import now_and_next
 from gbe_gym.data import batches
-from gbe_gym.data.lookup import places_among
 from gbe_gym.data.transitions import Transitions, are_broken_off
 from gbe_gym.features.tabular import Catalogue, OneHot
 
@@ -36,7 +35,7 @@ class CountsCritic:
         if len(self._state_values) * self.parameters > MOST_ACTION_VALUES:
             return CriticValues(now, now, following)
         keys = states << ACTION_BITS | data.actions & (2**ACTION_BITS - 1)
-        pairs = places_among(chain.pair_keys, keys)
+        pairs = chain.pairs.places(keys)
         known = (chain.pair_keys[pairs] == keys) & (chain.chances[pairs] > 0) & ~chain.dead[states]
         onward = self._onward[pairs, left - 1]
         taken = np.where(known, self._rewards[pairs] + onward, now)

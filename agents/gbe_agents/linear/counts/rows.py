@@ -35,11 +35,12 @@ class CountedRows:
     def influence(self, data: Transitions, positions: Positions) -> RowTerms:
         data = completed(data, self.question)
         states, following = self.critic.states_of(data)
-        entries = self.chain.entries_of(keys_of(data, states, following))
+        entries = self.chain.entries.places(keys_of(data, states, following))
+        pairs = self.chain.pair[entries]
         surplus = data.rewards - self.chain.reward[entries]
-        errors = self.terms.errors[entries] + self.terms.slopes[entries] * surplus
+        errors = self.terms.errors[entries] + self.terms.slopes[pairs] * surplus
         sizes = row_weights(data)
-        weights = sizes * self.terms.weights[entries]
+        weights = sizes * self.terms.weights[pairs]
         return RowTerms(self._starts(data, positions), self.values.start_values[states], weights, sizes * errors)
 
     def risk(self, data: Dataset, shares: Sequence[float]) -> Risk:
@@ -55,7 +56,7 @@ class CountedRows:
             discount=float(self.chain.own_discount.max()),
             is_complete=self.values.horizon is not None,
         )
-        steps = self._step_weights(rows, states, self.chain.entries_of(keys_of(rows, states, following)))
+        steps = self._step_weights(rows, states, self.chain.entries.places(keys_of(rows, states, following)))
         return ReturnChain(course, steps, *known_part(rows), data.grouping.groups(rows, positions)).risk(shares)
 
     def _starts(self, data: Transitions, positions: Positions) -> np.ndarray:

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from gbe_agents.traces import rows
 from gbe_agents.traces.steps import Steps
+from gbe_gym.data.lookup import SortedKeys
 from gbe_gym.data.transitions import Transitions, are_broken_off, weights_of
 
 STATE_BITS, ACTION_BITS = 23, 17
 UNKNOWN = 2**STATE_BITS - 1  # in place of the next state, where the record broke off
+GROWTH = 3  # of the later parts over the first. Each entry is then copied about twice in all.
 SMALL_PART = 2**12  # entries; such parts are always merged
 
 
@@ -33,7 +36,7 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TransitionCounts:
-    """Sorted parts of (keys, sums), of falling sizes, so that adding a few rows costs little."""
+    """Sorted parts of (keys, sums). They are merged when the later ones outgrow the first, so adding costs little."""
 
     parts: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
@@ -57,11 +60,12 @@ class TransitionCounts:
         return self + TransitionCounts(((distinct, np.array([np.bincount(places, column) for column in sums])),))
 
     def __add__(self, other: "TransitionCounts") -> "TransitionCounts":
-        parts = list(self.parts)
-        for part in other.parts:
-            parts.append(part)
-            while len(parts) > 1 and len(parts[-2][0]) < max(2 * len(parts[-1][0]), SMALL_PART):
-                parts[-2:] = [_merged(parts[-2:])]
+        parts = [*self.parts, *other.parts]
+        sizes = [len(keys) for keys, _ in parts]
+        if len(parts) > 1 and sizes[-2] < SMALL_PART:
+            parts[-2:] = [_merged(parts[-2:])]
+        if len(parts) > 1 and sum(sizes[1:]) > GROWTH * sizes[0]:
+            parts = [_merged(parts)]
         return TransitionCounts(tuple(parts))
 
     def merged(self) -> tuple[np.ndarray, Sums]:
@@ -82,11 +86,16 @@ def row_weights(data: Transitions) -> np.ndarray:
 
 
 def _merged(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    keys = np.sort(np.concatenate([part[0] for part in parts]), kind="stable")
-    keys = keys[np.append(True, keys[1:] != keys[:-1])]
-    total = np.zeros((len(Sums._fields), len(keys)))
+    keys = np.sort(np.concatenate([own for own, _ in parts]))
+    index = SortedKeys(keys[np.append(True, keys[1:] != keys[:-1])])
+    total = np.zeros((len(Sums._fields), len(index.keys)))
     for own, sums in parts:
-        places = np.searchsorted(keys, own)
-        for column, values in zip(total, sums, strict=True):
-            column[places] += values
-    return keys, total
+        _add_columns(total, index.places(own), sums)
+    return index.keys, total
+
+
+@njit(cache=True)
+def _add_columns(total: np.ndarray, places: np.ndarray, sums: np.ndarray) -> None:
+    for field in range(len(sums)):
+        for column in range(len(places)):
+            total[field, places[column]] += sums[field, column]
