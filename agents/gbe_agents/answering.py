@@ -5,7 +5,10 @@ from dataclasses import replace
 from functools import cached_property
 
 from gbe_agents.behavior import Behavior
+from gbe_agents.checks.drift import unless_out_of_time_order
+from gbe_agents.checks.hidden_state import TESTED_ROWS
 from gbe_agents.checks.independence import check_independence
+from gbe_agents.checks.leaks import about_leaks
 from gbe_agents.choice import Choice, Toolbox, choose
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.failures import described
@@ -161,15 +164,20 @@ class _Round:
     def _independence(self) -> list[Verdict]:
         return [check_independence(self.data.again())] if self.tested else []
 
+    @cached_property
+    def _leaks(self) -> list[Finding]:
+        return about_leaks(self.data.again().first_rows(TESTED_ROWS)) if self.tested else []
+
     def _with_remarks(self, name: str, answer: Answer) -> Answer:
         """Add what there is to say of the log and of the policy. Their warnings come first, and their notes last."""
         solution = answer.solution.judged(*self._independence)
-        findings = solution.findings
-        if any(verdict.failure for verdict in self._independence):  # clusters in a row look like a change too
-            findings = [finding for finding in findings if finding.code != "world_changed"]
-        remarks = from_remarks(self.data.remarks) + self._about_the_policy(name) + self._about_the_stream()
+        has_hidden_clusters = any(verdict.failure for verdict in self._independence)
+        solution = unless_out_of_time_order(solution, self.data.again(), has_hidden_clusters)
+        remarks = (
+            from_remarks(self.data.remarks) + self._leaks + self._about_the_policy(name) + self._about_the_stream()
+        )
         warnings = [finding for finding in remarks if finding.severity == "warning"]
-        return replace(answer, solution=replace(solution, findings=warnings).finding(*findings, *remarks))
+        return replace(answer, solution=replace(solution, findings=warnings).finding(*solution.findings, *remarks))
 
     def _about_the_policy(self, name: str) -> list[Finding]:
         policy = self.question.targets[name]

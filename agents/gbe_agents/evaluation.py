@@ -101,7 +101,7 @@ def evaluate(
         progress_bar=progress.wanted(progress_bar),
     )
     columns = with_asked(columns, question.outcomes, question.by)
-    data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
+    data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar, average)
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
     found = Answerer(method).answer(data, question)
     report = make_report(found.by_name[TARGET], question, data.first.source)
@@ -209,7 +209,7 @@ def rank(
         progress_bar=progress.wanted(progress_bar),
     )
     columns = with_asked(columns, question.outcomes, question.by)
-    data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar)
+    data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar, average)
     if not data.repeatable:
         data.whole()
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)

@@ -46,6 +46,7 @@ def open_data(
     workers: int | None = None,
     scheduler: str | None = None,
     progress_bar: bool = False,
+    is_stream: bool = False,
 ) -> Dataset:
     """Transitions are taken as they are, unless `columns` or `ends` ask for them to be read again."""
     if workers is not None:
@@ -60,7 +61,12 @@ def open_data(
 
     if columns and columns.get("target_actions"):  # these were asked for, so no other column may be the target
         columns = {"target_probs": "", "target_logp": "", **columns}
-    log = Log([Dataset(chunks).whole()] if sources is None else sources, columns, ends, Others(spare=True))
+    log = Log(
+        [Dataset(chunks).whole()] if sources is None else sources,
+        columns,
+        ends,
+        Others(spare=True, is_stream=is_stream),
+    )
     return _with_checked_design(_dataset_of(log, workers, scheduler, progress_bar))
 
 

@@ -16,6 +16,7 @@ from gbe_gym.data.transitions import is_discrete, is_plain_sample
 from gbe_gym.features.defaults import look_like_images
 from gbe_gym.policies.base import HAS_MEMORY, NO_RATIO
 
+MOST_ACTIONS = 1000  # whose probabilities can be estimated
 COUNTS, LSTD, GRADIENT, TABLE, WEIGHTS, MODEL, PLANT, FQE, OWN = Engine
 
 
@@ -50,6 +51,12 @@ def _is_a_column(data: Dataset, question: Question) -> bool:
 
 def _lacks_densities(data: Dataset, question: Question) -> bool:
     return data.first.behavior_probs is None and not is_discrete(data.first.actions)
+
+
+def _has_countless_actions(data: Dataset, question: Question) -> bool:
+    if data.first.behavior_probs is not None or not is_discrete(data.first.actions):
+        return False
+    return len(np.unique(data.first_rows().actions)) > MOST_ACTIONS
 
 
 def _has_bare_images(data: Dataset, question: Question) -> bool:
@@ -110,6 +117,13 @@ NEEDS = (
         _has_risk_under_many_discounts,
         set(),
         "Quantiles need one discount for all steps. Pass gamma as a number, or a horizon.",
+    ),
+    Need(
+        "very many actions with no probabilities",
+        _has_countless_actions,
+        {COUNTS, OWN},
+        f"The log has over {MOST_ACTIONS:,} different actions, and no probabilities. Group the actions, or describe "
+        "each by a few numbers, or log the probability of each.",
     ),
     Need(
         "a recurrent policy",

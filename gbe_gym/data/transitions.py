@@ -16,6 +16,7 @@ STRUCTURED_ACTIONS = (
     "Tuple and Dict actions are not supported. Flatten them into one array, for example with "
     "gymnasium.wrappers.TransformAction."
 )
+DATES = "date:"  # among the other columns, each row's time in seconds
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -25,7 +25,7 @@ from gbe_gym.logs.formats.minari import MINARI_ID
 from gbe_gym.logs.formats.records import TOO_DEEP
 from gbe_gym.logs.margins import without_margins
 from gbe_gym.logs.names import Names, Place, natural_order
-from gbe_gym.logs.others import asked_fields, spare_fields
+from gbe_gym.logs.others import Spare, asked_fields, spare_fields
 from gbe_gym.logs.sheet import Sheet, format_of
 
 _DAMAGE = (pl.exceptions.PolarsError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, UnicodeError)
@@ -69,9 +69,7 @@ class LogFile:
         """In bytes, of a file. What is in memory counts as 0."""
         return self.source.stat().st_size if isinstance(self.source, Path) and self.source.is_file() else 0
 
-    def parts(
-        self, columns: Mapping[str, str], categories: Categories, spare: tuple[str, ...] | None = None
-    ) -> Iterator[Part]:
+    def parts(self, columns: Mapping[str, str], categories: Categories, spare: Spare | None = None) -> Iterator[Part]:
         """Given the `spare` columns, it keeps those and the ones that a question asks about."""
         names = Names(columns)
         cells = Cells()

@@ -28,7 +28,7 @@ from gbe_gym.logs.habits import with_habits_undone
 from gbe_gym.logs.labels import with_single_codes
 from gbe_gym.logs.log_file import LogFile, files_in
 from gbe_gym.logs.names import Names, as_texts
-from gbe_gym.logs.others import Others, others_of
+from gbe_gym.logs.others import Others, Spare, others_of
 from gbe_gym.logs.survey import Survey, survey
 
 MOST_SEARCHED = 2**26  # bytes of files that are searched for gaps, even where their first rows have none
@@ -165,8 +165,8 @@ class Chain:
         others: Others,
     ) -> None:
         self.files, self.categories = {file.number: file for file in files}, categories
-        self.survey: Survey = survey(files, columns, categories, ends, self._where)
-        self.spare = self.survey.spare if others.spare else ()
+        self.survey: Survey = survey(files, columns, categories, ends, self._where, others.is_stream)
+        self.spare = self.survey.spare if others.spare else Spare()
 
     def __str__(self) -> str:
         return next(iter(self.files.values())).name

@@ -27,7 +27,7 @@ from gbe_gym.logs.habits import doubt_copied_outcome, settle_propensity
 from gbe_gym.logs.labels import labelled
 from gbe_gym.logs.log_file import LogFile, Part
 from gbe_gym.logs.names import STRUCTURED, Names, listing
-from gbe_gym.logs.others import spare_columns
+from gbe_gym.logs.others import Spare, spare_columns
 
 HEAD_ROWS, HEAD_NUMBERS = 50_000, 2**23
 MOST_LABELS = 24  # unused columns that are tried as ids
@@ -43,7 +43,7 @@ SCALED = (
 class Survey(NamedTuple):
     """`taken` lists the columns of each field, `columns` is what to read the log with, and `source` has its labels.
 
-    `spare` lists the columns that could name clusters.
+    `spare` has the columns that the checks read.
     """
 
     conventions: Conventions
@@ -51,12 +51,17 @@ class Survey(NamedTuple):
     taken: dict[str, list[str]]
     unused: list[str]
     source: Source
-    spare: tuple[str, ...]
+    spare: Spare
     donors: Donors
 
 
 def survey(
-    files: Sequence[LogFile], columns: Mapping[str, str], categories: Categories, ends: Ends | None, where: Where
+    files: Sequence[LogFile],
+    columns: Mapping[str, str],
+    categories: Categories,
+    ends: Ends | None,
+    where: Where,
+    is_stream: bool,
 ) -> Survey:
     """From the first of the files, and those after it that have the same fields."""
     parts = list(_first_parts(files, columns, categories))
@@ -67,7 +72,8 @@ def survey(
     head = joined(list(without_blank_tail([head], lambda fields, count: None)) or [head])
     labels = {name: ids[: size(head)] for name, ids in labels.items()}
     taken = {field: [place.column.strip() for place in places] for field, places in first.found.items()}
-    found, unused = Conventions(files[0].name, {field: own[0] for field, own in taken.items()}, ends), first.unused
+    found = Conventions(files[0].name, {field: own[0] for field, own in taken.items()}, ends, is_stream)
+    unused = first.unused
     if "step" in head and "step" not in columns and (reason := why_no_step(head, head.get("episode"))):
         found.note("no step", f"{found.columns.pop('step')} is not taken for the step, since {reason}.")
         columns["step"], unused = "", [*unused, *taken.pop("step")]
@@ -102,7 +108,8 @@ def survey(
     source = labelled(first, categories, found.file)
     source = replace(source, given_columns=names.given, given_ends=ends, aligned=tuple(names.lags))
     used = {place.column for field, places in first.found.items() if field != "episode" for place in places}
-    spare = spare_columns(first.sheet, [name for name in first.sheet.columns if name not in used])
+    step = first.found["step"][0].column if "step" in first.found else None
+    spare = spare_columns(first.sheet, [name for name in first.sheet.columns if name not in used], step)
     found.last_reward_only = names.last_reward_only
     settle_propensity(head, found)
     rows = list(marked(in_order([dict(head)], found, where), found))

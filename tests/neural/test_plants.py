@@ -1,7 +1,9 @@
 """Endless streams: the average reward, replayed columns, and a known formula for the reward."""
 
+import json
 import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -140,3 +142,47 @@ def test_a_single_stream_says_what_it_starts_from():
 def test_refusals(settings, message):
     with pytest.raises(ValueError, match=message):
         evaluate(chain(300), target=lambda states: states % 2, **STREAM, **settings)
+
+
+def kiln(rule, dither, delay=0, wear=0.0, steps=3000):
+    """Fuel reaches the fire some steps late, and wears the lining slowly. The goal changes every 250 steps."""
+    rng = np.random.default_rng(0)
+    goals, noise = np.repeat(rng.uniform(-2, 2, steps // 250), 250), rng.normal(size=(2, steps))
+    heat, worn, fuels, rows = 0.0, 0.0, [0.0] * delay, []
+    for t in range(steps):
+        x = {"heat": heat, "goal": goals[t]}
+        fuels.append(rule(x) + dither * noise[0, t])
+        rows.append(x | {"action": fuels[-1], "reward": -((heat - goals[t]) ** 2) - wear * worn})
+        heat, worn = 0.9 * heat + 0.1 * fuels[t] + 0.02 * noise[1, t], worn + (fuels[-1] - worn) / 80
+    return pl.DataFrame(rows)
+
+
+def judge_kiln(edit=lambda log: log, **world):
+    def new(x):
+        return 0.9 * x["goal"] + 0.3
+
+    log = kiln(lambda x: 0.7 * x["goal"], 0.5, **world)
+    columns = {"observations": ["heat", "goal"], "exogenous": ["goal"]}
+    report = evaluate(edit(log), target=new, method=ModelBased(updates=100), columns=columns, **STREAM)
+    return report, kiln(new, 0, **world)["reward"].mean() - log["reward"].mean()
+
+
+@pytest.mark.parametrize("world", [{"delay": 12}, {"wear": 2.0}], ids=str)
+def test_a_delay_or_a_slow_cost_is_learned_from_one_uncut_stream(world):
+    report, lift = judge_kiln(**world)
+    assert report.lift.value == pytest.approx(lift, abs=0.03)
+    assert report.episodes == 1 and "looks_exogenous" not in codes(report, "note")
+
+
+def test_a_short_stretch_unlike_the_rest_does_not_decide_the_lift():
+    warm_up = pl.DataFrame({"heat": np.linspace(60, 50, 100), "goal": 0.0, "action": 0.0, "reward": 0.0})
+    report, lift = judge_kiln(lambda log: pl.concat([warm_up, log]))
+    assert "unusual_rows" in codes(report) and report.lift.value == pytest.approx(lift, abs=0.1)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_saved_plant_of_each_version_answers_as_it_did(version):
+    folder = Path(__file__).parents[1] / "data" / f"plant-v{version}"
+    model = LearnedModel.load(folder / "model.gbem")
+    report = evaluate(plants.run(None, 0, 400), target=plants.CANDIDATES["lower"], method=model, **PLANT)
+    assert report.value == pytest.approx(json.loads((folder / "expected.json").read_text())["value"], rel=1e-6)

@@ -4,15 +4,16 @@ import numpy as np
 
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.evidence import INDEPENDENT, Verdict
-from gbe_agents.inference.groups import positions_of
+from gbe_agents.inference.groups import effective_rows, positions_of
 from gbe_gym.data import batches, regression
 from gbe_gym.data.sampling import scrambled
-from gbe_gym.data.transitions import Transitions, is_discrete
+from gbe_gym.data.transitions import Transitions, is_discrete, weights_of
 
 FEWEST_ROWS, MOST_ROWS = 10_000, 10**6  # that are looked at: of transitions at hand, and of a log that was read
 FEWEST_DISTINCT = 30  # episodes
 IDENTIFYING = 0.95  # of the distinct episodes, that a key tells apart
 FEWEST_CLUSTERS, MOST_EPISODES = 8, 50_000
+CLUSTER_SLOTS = 2**16  # into which clusters are hashed to be counted
 LEAST_CHANCE = 1e-5  # of clusters so alike by chance alone
 MOST_TREND = 0.8  # of what a column explains, that a smooth trend in it may explain too
 LEAST_EFFECT = 1.5  # on the variance. At this much, 95% intervals hold in 89%.
@@ -21,8 +22,8 @@ LEAST_EFFECT = 1.5  # on the variance. At this much, 95% intervals hold in 89%.
 def check_independence(data: Dataset) -> Verdict:
     head = data.first_rows(FEWEST_ROWS if data.first.source.name is None else MOST_ROWS)
     firsts = np.flatnonzero(positions_of(head).ages == 0)
-    if head.clusters is not None and (count := len(np.unique(head.clusters))) < FEWEST_CLUSTERS:
-        message = f"There are only {count} clusters, which is too few to measure the noise."
+    if head.clusters is not None and (count := _effective_clusters(data)) < FEWEST_CLUSTERS:
+        message = f"By their sizes, the clusters amount to only {count:.2g}, which is too few to measure the noise."
         return Verdict.failed(INDEPENDENT, "few_clusters", message, "Collect more, or name a finer column.")
     if head.clusters is not None:
         return Verdict.passed(INDEPENDENT, "The clusters are named.")
@@ -37,6 +38,16 @@ def check_independence(data: Dataset) -> Verdict:
     evidence = f"Of the first {len(firsts):,} episodes none are copies, and no spare column ties them together."
     passed = Verdict.passed(INDEPENDENT, evidence)
     return _duplicates(head, firsts, spare) or _clusters(head, firsts, spare) or passed
+
+
+def _effective_clusters(data: Dataset) -> float:
+    """Return how many clusters of one size would be as much use."""
+    sizes = np.zeros(CLUSTER_SLOTS)
+    for chunk in data:
+        assert chunk.clusters is not None
+        slots = (scrambled(chunk.clusters) % np.uint64(CLUSTER_SLOTS)).astype(np.int64)
+        sizes += np.bincount(slots, weights_of(chunk), CLUSTER_SLOTS)
+    return round(effective_rows(sizes), 1)
 
 
 def _duplicates(head: Transitions, firsts: np.ndarray, spare: dict[str, np.ndarray]) -> Verdict | None:

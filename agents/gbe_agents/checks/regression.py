@@ -4,11 +4,13 @@ A regression that fits poorly leaves room for any clue to help, since the past h
 regression only names suspects, and boosted trees must then gain as much on rows that they were not fitted to.
 """
 
+import itertools
+
 import numpy as np
 
-from gbe_agents.inference.groups import centred
+from gbe_agents.inference.groups import centred, positions_of
 from gbe_gym.data import batches
-from gbe_gym.data.regression import MOST_COORDINATES, coded, expanded, residuals, standardized, thinned
+from gbe_gym.data.regression import MOST_COORDINATES, cells_of, coded, expanded, residuals, standardized, thinned
 from gbe_gym.data.sampling import folds, sample_rows
 from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete
 
@@ -17,6 +19,7 @@ MOST_ROWS, RANDOM_FEATURES = 6000, 96
 LEAST_SHARE, LEAST_SHARE_OF_MOTION = 0.02, 0.25
 LEAST_DEVIATIONS = 4.0
 MOST_SUSPECTS = 2
+MOST_LABEL_COLUMNS = 6
 STRETCH = 50  # rows that are held out together
 
 
@@ -29,7 +32,7 @@ class RegressionTest:
         actions = data.actions[self.rows]
         ended = data.terminated[self.rows]
         self.actions = coded(actions, is_discrete(actions))
-        self.inputs = np.hstack([_scaled(now), self.actions])
+        self.inputs = np.hstack([_scaled(now), self.actions, standardized(_label_means(data)[self.rows])])
         columns = np.arange(now.shape[1])[:: now.shape[1] // MOST_COORDINATES + 1]
         labels = data.source.observation_names
         self.names = ["the reward", "the ending"]
@@ -105,3 +108,22 @@ class RegressionTest:
 
 def _scaled(values: np.ndarray) -> np.ndarray:
     return standardized(thinned(values, 8 * MOST_COORDINATES))
+
+
+def _label_means(data: Transitions) -> np.ndarray:
+    """Return the mean reward of the other episodes with the same label, or pair of labels.
+
+    Without them a store's effect would pass for hidden state, since the previous reward shows it.
+    """
+    places = list(data.source.observation_labels or ())[:MOST_LABEL_COLUMNS]
+    observations = batches.flatten(data.observations)
+    episodes = positions_of(data).episodes
+    rewards = data.rewards - data.rewards.mean()
+    means = [np.zeros((len(data), 0))]
+    for chosen in (*itertools.combinations(places, 1), *itertools.combinations(places, 2)):
+        cells = cells_of(observations[:, chosen])
+        own = cells_of(np.column_stack([cells, episodes]))
+        sums = np.bincount(cells, rewards)[cells] - np.bincount(own, rewards)[own]
+        counts = np.bincount(cells)[cells] - np.bincount(own)[own]
+        means.append(sums / (counts + np.bincount(own).mean()))
+    return np.column_stack(means)

@@ -104,12 +104,6 @@ def corrected(found: Corrections, solution: Solution) -> Solution:
     return replace(moved.beside({"uncorrected": solution.value}), method=method, is_rough=False)
 
 
-def unexplained(found: Corrections) -> float:
-    """The largest correction under any bound that has the data, less what could be noise."""
-    squares = (found.amounts**2 - 2 * _variances(found)[0, 1:])[found.effective_episodes >= FEWEST_TO_TEST]
-    return math.sqrt(squares.max(initial=0))
-
-
 def baselines(found: Corrections, solution: Solution) -> dict[str, float]:
     """Return the forms of importance sampling to show.
 

@@ -101,6 +101,7 @@ def evaluate(
                 workers,
                 scheduler,
                 sys.stderr.isatty(),
+                is_stream=average,
             )
             settings["target"] = options.load_policy(target, "target", data, scores, **loading)
             report = evaluation.evaluate(data, actions=actions, **settings, **question)

@@ -69,6 +69,7 @@ def rank(
             workers,
             scheduler,
             sys.stderr.isatty(),
+            is_stream=average,
         )
         found = evaluation.rank(
             data,

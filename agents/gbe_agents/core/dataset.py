@@ -9,14 +9,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from gbe_agents.inference.groups import Grouping, Positions, Rows, with_positions
+from gbe_agents.inference.groups import PERIODS, Grouping, Offset, Positions, Rows, with_positions
 from gbe_gym.data import batches
 from gbe_gym.data.remarks import Remark
-from gbe_gym.data.sampling import scrambled
-from gbe_gym.data.transitions import Transitions, check_layout, columns, concatenate, unchecked, with_columns
+from gbe_gym.data.sampling import sample_rows, scrambled
+from gbe_gym.data.transitions import DATES, Transitions, check_layout, columns, concatenate, unchecked, with_columns
 from gbe_gym.data.wild_values import screened
 from gbe_gym.data.workers import Map
 from gbe_gym.features.defaults import FIRST_ROWS, is_tabular
@@ -26,6 +27,7 @@ SAMPLED_STRETCH = 1024  # rows. An episode is sampled whole, unless it is longer
 MOST_COPIED = 2**30  # bytes of a stream that are kept on disk for the checks
 HEAD_ROWS, HEAD_NUMBERS = 100_000, 2**22
 FORMS = "gbe_gym.Transitions or an iterable of them, a dict of arrays, a frame, a path, or a list of paths"
+Result = TypeVar("Result")
 Sharding = Callable[[], AbstractContextManager[tuple[Sequence[Iterable[Transitions]], Map]]]
 """Gives parts of the data that share no episode, and a way to run a job on each."""
 
@@ -73,11 +75,14 @@ class Dataset:
     def _sizes(self) -> tuple[Grouping, int]:
         """By a pass of their own."""
         steps = episodes = longest = 0
+        dates = [np.zeros(0)]
         for chunk, positions in with_positions(in_pieces(self, 2**16)):
             steps = steps + len(chunk)
             episodes = int(positions.episodes[-1]) + 1
             longest = max(longest, int(positions.ages.max()) + 1)
-        return Grouping(steps, episodes), longest
+            if chunk.others and DATES in chunk.others:
+                dates.append(chunk.others[DATES][sample_rows(len(chunk), len(chunk) // 64 + 512)])
+        return Grouping(steps, episodes, _edges(np.concatenate(dates))), longest
 
     @cached_property
     def is_tabular(self) -> bool:
@@ -87,6 +92,15 @@ class Dataset:
     def is_partly_copied(self) -> bool:
         """Whether `again` gives only the first part of a stream."""
         return self._copy is not None and not self._copy.has_room
+
+    def by_shard(self, job: Callable[[Iterable[Transitions], Offset], Result]) -> list[Result]:
+        """Return what a job gives for each part that shares no episode with the others, by any workers."""
+        if self.sharding is None:
+            return [job(self, Offset())]
+        with self.sharding() as (shards, mapper):
+            sizes = np.array(list(mapper(_size_of, [(shard,) for shard in shards])))
+            offsets = [Offset(*before) for before in (sizes.cumsum(axis=0) - sizes).tolist()]
+            return list(mapper(job, list(zip(shards, offsets, strict=True))))
 
     def keep_copy(self) -> None:
         """Before the pass over a stream: have `again` give its rows once more."""
@@ -229,6 +243,20 @@ def in_pieces(chunks: Iterable[Transitions], rows: int) -> Iterator[Transitions]
     for chunk in chunks:
         for first in range(0, len(chunk), rows):
             yield chunk[first : first + rows]
+
+
+def _edges(dates: np.ndarray) -> tuple[float, ...]:
+    """Return those that cut some dates into periods of about equal size. Dates with gaps give none."""
+    if not len(dates) or not np.ptp(dates) > 0:
+        return ()
+    return tuple(np.quantile(dates, np.arange(1, PERIODS) / PERIODS, method="lower").tolist())
+
+
+def _size_of(chunks: Iterable[Transitions]) -> Offset:
+    size = Offset()
+    for _, positions in with_positions(filter(len, chunks)):
+        size = Offset(int(positions.rows[-1]) + 1, int(positions.episodes[-1]) + 1)
+    return size
 
 
 def _hashes(positions: Positions) -> np.ndarray:

@@ -13,12 +13,13 @@ import numpy as np
 from gbe_gym.data import batches
 from gbe_gym.data.episodes import boundaries, latest
 from gbe_gym.data.sampling import FOLDS, folds, scrambled
-from gbe_gym.data.transitions import Transitions, select
+from gbe_gym.data.transitions import DATES, Transitions, select
 
 COUNT = 128  # of the groups: a standard error is then known within 6%
 FEWEST_EPISODES, STRETCHES = 20, 48  # with fewer episodes, a log is cut into so many stretches
 GROUPS_FOR_A_TERM = 8  # of a regression on the groups, so that most of their freedom is left to show the noise
-PERIODS = 8  # parts of the log in its own order, between which a change in the world would show
+MOST_SHARE = 0.95  # of one group, in the jackknife's factor
+PERIODS = 8  # parts of the log in time, between which a change in the world would show
 
 
 class Positions(NamedTuple):
@@ -56,12 +57,21 @@ class Rows(NamedTuple):
         return Rows(select(self.data, chosen), self.positions.at(chosen))
 
 
-def with_positions(chunks: Iterable[Transitions]) -> Iterator[tuple[Transitions, Positions]]:
+class Offset(NamedTuple):
+    """How many rows and episodes of a log come before some part of it."""
+
+    rows: int = 0
+    episodes: int = 0
+
+
+def with_positions(
+    chunks: Iterable[Transitions], offset: Offset | None = None
+) -> Iterator[tuple[Transitions, Positions]]:
+    first, episodes_before = offset or Offset()
     tail = None
     last_age = -1
     last_step = -1
-    last_episode = -1
-    first = 0
+    last_episode = episodes_before - 1
     for chunk in chunks:
         marks = boundaries(chunk, tail)
         rows = np.arange(len(chunk))
@@ -84,10 +94,11 @@ def positions_of(data: Transitions) -> Positions:
 
 
 class Grouping(NamedTuple):
-    """For a log of so many steps and episodes."""
+    """For a log of so many steps and episodes. If it has dates, the `edges` cut those into periods."""
 
     steps: int
     episodes: int
+    edges: tuple[float, ...] = ()
 
     def groups(self, data: Transitions, positions: Positions) -> np.ndarray:
         if data.clusters is not None:
@@ -104,8 +115,10 @@ class Grouping(NamedTuple):
         """For sums over whole episodes, which count in the group of their start."""
         return self.groups(data, positions._replace(rows=positions.rows - positions.ages))
 
-    def periods(self, positions: Positions) -> np.ndarray:
-        """An episode stays in the period of its start, unless the log is cut into stretches."""
+    def periods(self, data: Transitions, positions: Positions) -> np.ndarray:
+        """By the dates, or else by where an episode starts. A log with few episodes goes by its rows."""
+        if self.edges and data.others and DATES in data.others:
+            return np.searchsorted(self.edges, data.others[DATES], side="right")
         rows = positions.rows - positions.ages * (self.episodes >= FEWEST_EPISODES)
         return np.minimum(rows * PERIODS // self.steps, PERIODS - 1)
 
@@ -125,9 +138,15 @@ def by_group(groups: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 def centred(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Contributions, from each group's sum of terms whose mean is unknown, and its size."""
+    """Return contributions, from each group's sum of terms whose mean is unknown, and its size.
+
+    They are the jackknife's. A large group pulls the mean towards itself, so its residual is raised the most.
+    """
     used = int(np.count_nonzero(sizes))
-    return (sums - sums.sum() * sizes / (sizes.sum() or 1)) * math.sqrt(used / max(used - 1, 1))
+    shares = sizes / (sizes.sum() or 1)
+    if used < 2:
+        return np.asarray(sums - sums.sum() * shares)
+    return np.asarray((sums - sums.sum() * shares) / (1 - shares.clip(max=MOST_SHARE)) * math.sqrt(1 - 1 / used))
 
 
 def given_conditions(

@@ -50,7 +50,7 @@ class Ledger:
 
     def add(self, data: Transitions, positions: Positions, terms: RowTerms) -> "Ledger":
         groups = self.grouping.groups(data, positions)
-        periods = self.grouping.periods(positions)
+        periods = self.grouping.periods(data, positions)
         self.errors += np.bincount(periods * COUNT + groups, terms.errors, PERIODS * COUNT).reshape(PERIODS, COUNT)
         self.weights += np.bincount(periods, terms.weights, PERIODS)
         self.squared_weights += float(terms.weights @ terms.weights)
@@ -59,6 +59,13 @@ class Ledger:
         self.starts += by_group(groups[firsts], terms.starts[firsts])
         self.start_values += by_group(groups[firsts], terms.starts[firsts] * terms.values[firsts])
         return self
+
+    def __add__(self, other: "Ledger") -> "Ledger":
+        """Return the sums of two parts of one log."""
+        total = Ledger(self.grouping)
+        for name in vars(total).keys() - {"grouping"}:
+            setattr(total, name, getattr(self, name) + getattr(other, name))
+        return total
 
     @property
     def start_value(self) -> float:

@@ -9,11 +9,10 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
+from gbe_agents.regression.boosting import Boosted, with_trees
+from gbe_agents.regression.cells import FoldEffects
 from gbe_agents.regression.features import Sample
-from gbe_agents.regression.least_squares import LeastSquares
-from gbe_agents.regression.trees import CrossFittedTrees
 from gbe_gym.data import batches
-from gbe_gym.data.regression import coded
 from gbe_gym.data.sampling import FOLDS, sample_rows
 from gbe_gym.features.tabular import Catalogue
 
@@ -59,58 +58,70 @@ class Shares:
 
 
 class ActionRegression:
-    """A ridge regression on learned features, and boosted trees for what it leaves.
+    """Learned features, boosted trees among them, and the effects of labels.
 
-    Amounts are the sum of the two. The chances of discrete actions, which `actions` numbers from 0, come from
-    scikit-learn's logistic regression on the same features and the trees' predictions.
+    Amounts come from a ridge regression on those. The chances of discrete actions, which `actions` numbers from 0, come
+    from scikit-learn's logistic regression.
     """
 
     def __init__(
         self, observations: batches.Batch, actions: np.ndarray, folds: np.ndarray, labels: Collection[int]
     ) -> None:
-        sample = Sample(observations, labels, np.ones(len(actions)), FITTED_ROWS)
+        sample = Sample(observations, labels, np.ones(len(actions)), folds, FITTED_ROWS)
         self.columns = sample.columns
         self.are_labels = actions.ndim == 1
         self.actions = actions[sample.rows]
         self.count = int(actions.max()) + 1 if self.are_labels else 0
-        folds = folds[sample.rows]
-        targets = self.actions
-        if self.are_labels:  # of two actions, one tells the other
-            targets = coded(self.actions, True)[:, : 1 if self.count == 2 else MOST_TARGETS]
-
-        constant = np.ones((len(folds), 1), np.float32)
-        self.design = sample.selection(constant, np.zeros(1, int), targets, seed=0).design(relaxed=False)
-        self.basis = self.design.basis(sample.states.values, self.columns)
-        least_squares = LeastSquares(self.design.matrix(self.basis, constant), sample.weights)
-        self.penalties = least_squares.matrix.penalties
-        self.slopes = np.column_stack([least_squares.regress(target) for target in targets.T])
-
-        lines = self.basis @ self.slopes
-        inputs = np.hstack([sample.states.values, lines])
-        self.trees = [CrossFittedTrees(inputs, residuals, folds) for residuals in (targets - lines).T]
+        self.rows = sample.states.values
+        self.folds = sample.folds
+        self.common = np.argsort(-np.bincount(actions), kind="stable")[:MOST_TARGETS] if self.are_labels else None
+        targets = self._targets(self.actions)
+        constant = np.ones((len(targets), 1), np.float32)
+        selection = sample.selection(constant, np.zeros(1, int), targets, seed=0)
+        found = sample.effects(selection.residuals)
+        self.design = with_trees(selection.design(relaxed=False), selection, found.residuals)
+        self.basis = self.design.basis(self.rows, self.columns, self.folds)
+        dense = self.design.matrix(self.basis, constant)
+        self.penalties = dense.penalties
+        root = dense.root(dense.gram(sample.weights))
+        self.centre = targets.mean(axis=0)
+        self.slopes = root @ (root.T @ dense.sums(targets - self.centre))
+        whole = batches.flatten(observations) if found.effects else self.rows[:0]
+        left = self._targets(actions[: len(whole)]) - self._lines(
+            self.design.basis(whole, self.columns, folds[: len(whole)])
+        )
+        self.effects = FoldEffects(found.effects, whole, left, folds[: len(whole)])
         if self.are_labels:
-            boosts = self._boosts(sample.states.values, lines, folds)
-            penalties = np.append(self.penalties, np.zeros(boosts.shape[1]))
-            self.logistic = _Logistic(np.hstack([self.basis, boosts]), penalties, self.actions, self.count)
+            self.logistic = self._logistic(np.ones(len(self.penalties), bool), frozenset())
 
     def predict(self, observations: batches.Batch, folds: np.ndarray | None) -> np.ndarray:
-        basis = self.design.basis(observations, self.columns)
-        lines = basis @ self.slopes
-        boosts = self._boosts(batches.flatten(observations), lines, folds)
-        return self.logistic(np.hstack([basis, boosts])) if self.are_labels else lines + boosts
+        basis = self.design.basis(observations, self.columns, folds)
+        effects = self.effects.predict(batches.flatten(observations), folds)
+        return self.logistic(np.hstack([basis, effects])) if self.are_labels else self._lines(basis) + effects
 
     def without(self, places: Collection[int], observations: batches.Batch) -> np.ndarray:
-        shown = ~self.design.reads(places)
+        shown = ~self.design.reads(places) & ~self.design.of_kind(Boosted)
         basis = self.design.basis(observations, self.columns)[:, shown]
-        fitted = self.basis[:, shown]
+        effects = self.effects.predict(batches.flatten(observations), None, frozenset(places))
         if self.are_labels:
-            return _Logistic(fitted, self.penalties[shown], self.actions, self.count)(basis)
+            return self._logistic(shown, frozenset(places))(np.hstack([basis, effects]))
+        fitted = self.basis[:, shown]
         gram = fitted.T.astype(np.float64) @ fitted + np.diag(self.penalties[shown])
-        return np.asarray(basis @ np.linalg.solve(gram, fitted.T @ self.actions))
+        return np.asarray(basis @ np.linalg.solve(gram, fitted.T @ self.actions) + effects)
 
-    def _boosts(self, rows: np.ndarray, lines: np.ndarray, folds: np.ndarray | None) -> np.ndarray:
-        inputs = np.hstack([rows, lines])
-        return np.column_stack([trees.predict(inputs, folds) for trees in self.trees])
+    def _targets(self, actions: np.ndarray) -> np.ndarray:
+        """Return the amounts, or the indicators of the common actions. Of two actions, one tells the other."""
+        if self.common is None:
+            return actions
+        return np.asarray(actions[:, None] == self.common[: 1 if self.count == 2 else None], np.float64)
+
+    def _lines(self, basis: np.ndarray) -> np.ndarray:
+        return np.asarray(self.centre + basis @ self.slopes)
+
+    def _logistic(self, shown: np.ndarray, hidden: frozenset[int]) -> "_Logistic":
+        effects = self.effects.predict(self.rows, self.folds, hidden)
+        penalties = np.append(self.penalties[shown], np.zeros(effects.shape[1]))
+        return _Logistic(np.hstack([self.basis[:, shown], effects]), penalties, self.actions, self.count)
 
 
 class _Logistic:

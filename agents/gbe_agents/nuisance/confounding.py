@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gbe_agents.core.dataset import Dataset
+from gbe_agents.inference.groups import Rows
 from gbe_agents.inference.sensitivity import strength_for
 from gbe_agents.nuisance.overlap import chances_wanted
 from gbe_agents.nuisance.propensity import Propensity, propensity_of
@@ -19,12 +20,13 @@ from gbe_gym.policies.base import Policy
 ACTION_ROWS = 8000
 
 
-def strengths(data: Dataset, rows: Transitions, outcomes: np.ndarray, policy: Policy | None) -> dict[str, float]:
+def strengths(data: Dataset, sample: Rows, outcomes: np.ndarray, policy: Policy | None) -> dict[str, float]:
     """Return, for each column, the one strength that biases as much as its shares of the outcomes and the weights."""
+    rows = sample.data
     gaps = list(rows.source.observation_gaps or ())
     width = batches.flatten(rows[:1].observations).size - len(gaps)
     names = column_names(rows.source) or [f"observation {place}" for place in range(width)]
-    of_outcomes = _OutcomeModel(rows, outcomes)
+    of_outcomes = _OutcomeModel(rows, outcomes, data.grouping.folds(*sample))
     of_weights = _WeightModel(propensity_of(data), rows, policy)
     found = {}
     for place, name in enumerate(names):
@@ -35,26 +37,28 @@ def strengths(data: Dataset, rows: Transitions, outcomes: np.ndarray, policy: Po
 
 
 class _OutcomeModel:
-    def __init__(self, rows: Transitions, outcomes: np.ndarray) -> None:
-        outcomes = outcomes - outcomes.mean()
-        features = Features(Sample.of(rows), rows.actions, outcomes[:, None], seed=0)
-        self.design = features.design
-        least_squares = LeastSquares(features.of(rows.observations, rows.actions), weights_of(rows))
-        self.root = least_squares.root
-        self.theta = least_squares.regress(outcomes)
-        residuals = (outcomes - least_squares.matrix.times(self.theta)) / (1 - least_squares.leverage)
-        self.left = float(weights_of(rows) @ residuals**2)
-        self.noise = self.left / weights_of(rows).sum()
+    """It has no trees, each of which reads every column."""
+
+    def __init__(self, rows: Transitions, outcomes: np.ndarray, folds: np.ndarray) -> None:
+        self.outcomes = outcomes - outcomes.mean()
+        self.features = Features(Sample.of(rows, folds), rows.actions, self.outcomes[:, None], seed=0, relaxed=False)
+        self.least_squares = LeastSquares(self.features.of(rows, folds), weights_of(rows))
+        self.left = self._left(self.least_squares)
 
     def share_of(self, places: set[int]) -> float:
-        """Return the share that some columns explain, beyond chance, of what the others leave."""
-        owners = self.design.owners()
-        reads = np.array([bool(places & set(part.term.places)) for part in self.design.parts])[owners[owners >= 0]]
-        if not reads.any():
+        """Return the share that some columns explain of what the others leave, on rows that are left out in turn."""
+        features = self.features
+        mask = features.design.owners() >= 0
+        dense = np.broadcast_to(features.design.reads(places), mask.shape)[mask]
+        terms = [bool(places & set(one.cells.places)) for one in features.effects]
+        if not (dense.any() or any(terms)):
             return 0.0
-        theta = self.theta[reads]
-        loss = float(theta @ np.linalg.solve(self.root[reads] @ self.root[reads].T, theta))
-        return max(loss - reads.sum() * self.noise, 0) / (self.left + loss or 1)
+        without = self.least_squares.without(dense, np.repeat(np.array(terms, bool), np.diff(features.offsets)))
+        return max(1 - self.left / (self._left(without) or math.inf), 0)
+
+    def _left(self, least_squares: LeastSquares) -> float:
+        residuals = self.outcomes - least_squares.matrix.times(least_squares.regress(self.outcomes))
+        return float(least_squares.weights @ (residuals / (1 - least_squares.leverage)) ** 2)
 
 
 class _WeightModel:

@@ -65,16 +65,18 @@ def with_outcome(data: Transitions, name: str, values: np.ndarray, seed: int) ->
 
 def _filled(data: Transitions, missing: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the rewards to use, and how many rows each real one stands for."""
-    predicted = _predicted(select(data, np.flatnonzero(~missing)), data, seed)
+    predicted = _predicted(data, np.flatnonzero(~missing), seed)
     shares = ~missing / np.maximum(_chances_of_being_known(data, missing), LEAST_CHANCE)
     return predicted + shares * (data.rewards - predicted), shares
 
 
-def _predicted(known: Transitions, wanted: Transitions, seed: int) -> np.ndarray:
-    features = Features(Sample.of(known), known.actions, known.rewards[:, None], seed, relaxed=False)
-    mean = known.rewards.mean()
-    least_squares = LeastSquares(features.of(known.observations, known.actions), weights_of(known))
-    return mean + features.of(wanted.observations, wanted.actions).times(least_squares.regress(known.rewards - mean))
+def _predicted(data: Transitions, known: np.ndarray, seed: int) -> np.ndarray:
+    own_folds = folds(np.arange(len(data)), FOLDS)
+    shown = select(data, known)
+    features = Features(Sample.of(shown, own_folds[known]), shown.actions, shown.rewards[:, None], seed, relaxed=False)
+    mean = shown.rewards.mean()
+    least_squares = LeastSquares(features.of(shown, own_folds[known]), weights_of(shown))
+    return np.asarray(mean + features.of(data, own_folds).times(least_squares.regress(shown.rewards - mean)))
 
 
 def _chances_of_being_known(data: Transitions, missing: np.ndarray) -> np.ndarray:

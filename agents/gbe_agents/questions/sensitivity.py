@@ -56,4 +56,4 @@ def _outcomes(fit: Fit, behavior: Solution, rows: Rows) -> np.ndarray:
 def _benchmarks(data: Dataset, rows: Rows, outcomes: np.ndarray, policy: Policy | None) -> dict[str, float]:
     from gbe_agents.nuisance.confounding import strengths  # scikit-learn is slow to import
 
-    return strengths(data, rows.data, outcomes, policy)
+    return strengths(data, rows, outcomes, policy)

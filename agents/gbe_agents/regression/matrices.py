@@ -1,11 +1,11 @@
 """The features of some states and actions, as a matrix that is never written out whole."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
-from scipy import linalg
+from scipy import linalg, sparse
 
 ROWS_AT_ONCE = 4096  # few enough to stay in the processor's cache, and for sums in single precision to stay exact
 FEW_COLUMNS = 10  # up to these a plain loop beats a matrix product, which first copies the basis; at 3, fourfold
@@ -75,12 +75,23 @@ class Products(NamedTuple):
         """Return a matrix W such that W W' is the inverse of `gram` plus the penalties."""
         return inverse_root(gram + np.diag(self.penalties))
 
-    def leverage(self, root: np.ndarray) -> np.ndarray:
-        """Return the squared length of each row times `root`."""
+    def sums_by(self, weights: Any) -> np.ndarray:
+        """Return the features' sums under each column of some sparse weights, shape (columns, features)."""
+        total = np.zeros((weights.shape[1], len(self.penalties)))
+        for rows in self._pieces() if len(total) else ():
+            total += weights[rows].T @ self._written_out(self.basis[rows], self.codes[rows])
+        return total
+
+    def leverage(self, root: np.ndarray, means: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the squared length of each row, less the `means` of its `cells`, times `root`."""
         parts = []
         root = root.astype(np.float32)
+        means = means.astype(np.float32)
         for rows in self._pieces():
-            mapped = linalg.blas.strmm(1.0, root.T, self._written_out(self.basis[rows], self.codes[rows]).T, lower=True)
+            features = self._written_out(self.basis[rows], self.codes[rows])
+            for numbers in cells[rows].T:
+                features -= means[numbers]
+            mapped = linalg.blas.strmm(1.0, root.T, features.T, lower=True)
             parts.append(np.einsum("kt,kt->t", mapped, mapped))
         return np.concatenate(parts)
 
@@ -95,6 +106,42 @@ class Products(NamedTuple):
             np.multiply(basis if used.all() else basis.compress(used, axis=1), code[:, None], out=out[:, first:stop])
             first = stop
         return out
+
+
+class Matrix(NamedTuple):
+    """Those products, followed by fixed effects. `cells` numbers each state's, with a column for each term."""
+
+    dense: Products
+    cells: np.ndarray
+    cell_penalties: np.ndarray
+
+    @property
+    def rows(self) -> int:
+        return self.dense.rows
+
+    def take(self, rows: np.ndarray) -> "Matrix":
+        return self._replace(dense=self.dense.take(rows), cells=self.cells[rows])
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the product with a vector, or with each column of a matrix."""
+        of_dense, of_cells = np.split(coefficients, [len(self.dense.penalties)])
+        product = self.dense.times(of_dense).astype(np.float64, copy=False)
+        for numbers in self.cells[: self.rows].T:
+            product += of_cells[numbers]
+        return product
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Return the product of the transpose with a vector."""
+        of_cells = np.zeros(len(self.cell_penalties))
+        for numbers in self.cells[: self.rows].T:
+            of_cells += np.bincount(numbers, values, len(of_cells))
+        return np.append(self.dense.sums(values), of_cells)
+
+    def indicators(self) -> Any:
+        """Return the fixed effects as a sparse matrix."""
+        cells = self.cells[: self.rows]
+        firsts = np.arange(len(cells) + 1) * cells.shape[1]
+        return sparse.csr_array((np.ones(cells.size), cells.ravel(), firsts), (len(cells), len(self.cell_penalties)))
 
 
 @njit(cache=True, fastmath=True)

@@ -6,6 +6,7 @@ evidence updates, which give each its own penalty and drop those that the data d
 
 import itertools
 from collections.abc import Collection, Iterable, Sequence
+from types import UnionType
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ UPDATES, LEAST_FREEDOM = 8, 0.3  # of the evidence; and the degrees of freedom u
 # Scores are in standard errors. Plain terms get in on any sign of use, and those from a wide search on a clear one.
 LEADING_SIGN, ANY_SIGN, CLEAR_SIGN = -np.inf, 0.0, 4.0
 LEADING_COLUMNS, MOST_CENTRES, ROWS_PER_CENTRE = 4, 100, 25
+MOST_CROSSED = MOST_FEATURES // 8  # codes of the action, that a term may be multiplied by
 MOST_SEARCHED_PAIRS = 8
 # The bias of shrinking adds up in a mean, and its noise does not. So the penalties that suit prediction are cut, as far
 # as leaves enough rows for each degree of freedom.
@@ -61,12 +63,28 @@ class Design(NamedTuple):
             [bool(set(places) & set(term.places)) for term in terms], [self.widths[term] for term in terms]
         )
 
-    def basis(self, observations: batches.Batch, columns: list[Column]) -> np.ndarray:
+    def including(self, terms: Sequence[Term], penalty: float) -> "Design":
+        """Return it with some further terms of one function each, alone and times the action's first group."""
+        groups = [
+            group for group in np.unique(self.groups)[:2].tolist() if np.sum(self.groups == group) <= MOST_CROSSED
+        ]
+        parts = [Part(term, group) for term in terms for group in groups]
+        penalties = np.append(self.penalties, [penalty * (FIRST_PENALTY if part.group else 1) for part in parts])
+        return Design(self.parts + parts, self.groups, self.widths | dict.fromkeys(terms, 1), penalties)
+
+    def of_kind(self, kind: type | UnionType) -> np.ndarray:
+        """Mark the functions of the state that come from terms of one kind."""
+        terms = self.terms
+        return np.repeat([isinstance(term, kind) for term in terms], [self.widths[term] for term in terms])
+
+    def basis(self, observations: batches.Batch, columns: list[Column], folds: np.ndarray | None = None) -> np.ndarray:
         count, terms = batches.length(observations), self.terms
         basis = np.empty((count, sum(self.widths[term] for term in terms)), np.float32)
         for first in range(0, count, ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)
-            states = States(batches.flatten(batches.take(observations, rows)), columns)
+            states = States(
+                batches.flatten(batches.take(observations, rows)), columns, None if folds is None else folds[rows]
+            )
             np.concatenate([term(states) for term in terms], axis=1, out=basis[rows])
         return basis
 
@@ -112,6 +130,13 @@ class Selection:
         self._extend([*proposals, *((term, LEADING_SIGN if term.places[0] in leading else 1.0) for term in plain)])
         return self
 
+    def of_terms(self, kind: UnionType) -> np.ndarray:
+        """Return what the chosen terms of one kind add to each target, apart from the action."""
+        design = self._design(self.parts)
+        matrix = design.matrix(np.hstack([self.values[term] for term in design.terms]), self.codes)
+        is_wanted = np.array([isinstance(term, kind) and not group for term, group in self.parts])
+        return matrix.times(self.theta * is_wanted[self.owners, None])
+
     def design(self, relaxed: bool) -> Design:
         """`relaxed` is for means, and otherwise the penalties suit the prediction of single rows."""
         design, owners = self._design(self.parts), self.owners
@@ -130,7 +155,7 @@ class Selection:
         """Each proposal is a term, and the score that it needs."""
         groups = range(len(self.fixed)) if groups is None else groups
         scored = []
-        is_open = np.isin(self.groups, groups) & (np.bincount(self.groups)[self.groups] <= MOST_FEATURES / 8)
+        is_open = np.isin(self.groups, groups) & (np.bincount(self.groups)[self.groups] <= MOST_CROSSED)
         owners = self.groups[is_open]
         weighted = self.codes[:, is_open] * self.weights[:, None].astype(np.float32)
         flows = weighted[:, :, None] * self.residuals[:, None]

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from gbe_gym.data.sampling import sample_of
 
-MOST_LABELS = 100  # of one column that get an indicator each. The rarest share one.
+MOST_INDICATORS = 40  # of one column, that may be multiplied by the action. More labels are left to `cells.py`.
+FEWEST_REPEATS = 4  # of whole numbers, on average, for them to be tried as labels too
 KNOTS = np.array([-2.0, -1.1, -0.35, 0.35, 1.1, 2.0])  # of the natural cubic spline, as normal scores
 BINS = 48
 FARTHEST = 6.0  # deviations of a straight line, so that one wild value cannot decide a slope
@@ -21,7 +22,10 @@ class Column:
 
     def __init__(self, values: np.ndarray, is_label: bool) -> None:
         distinct, counts = np.unique(values, return_counts=True)
-        self.labels = distinct[np.argsort(-counts, kind="stable")[:MOST_LABELS]] if is_label else None
+        self.is_label = is_label
+        self.has_indicators = len(distinct) <= MOST_INDICATORS
+        self.may_be_label = is_label or (not (distinct % 1).any() and len(distinct) * FEWEST_REPEATS <= len(values))
+        self.labels = distinct[np.argsort(-counts, kind="stable")] if self.has_indicators else distinct[:0]
         middles = (np.cumsum(counts) - counts / 2) / len(values)
         some = np.unique(np.searchsorted(middles, np.linspace(0, middles[-1], 200)))
         self.points = distinct[some]
@@ -33,10 +37,6 @@ class Column:
         self.means = raw.mean(axis=0)
         self.mapping = np.eye(raw.shape[1]) if is_label else _orthonormal(raw - self.means)
 
-    @property
-    def is_label(self) -> bool:
-        return self.labels is not None
-
     def functions(self, values: np.ndarray) -> np.ndarray:
         centred = self._raw(values) - self.means
         return (centred if self.is_label else centred @ self.mapping).astype(np.float32)
@@ -46,7 +46,7 @@ class Column:
         return np.interp(values, self.points, self.scores)
 
     def _raw(self, values: np.ndarray) -> np.ndarray:
-        if self.labels is not None:
+        if self.is_label:
             return (values[:, None] == self.labels).astype(np.float32)
         line = np.clip((values - self.centre) / self.spread, -FARTHEST, FARTHEST)
         score = self.score(values)
@@ -72,10 +72,12 @@ def _orthonormal(centred: np.ndarray) -> np.ndarray:
 
 
 class States:
-    """Some rows, whose columns' functions are worked out once."""
+    """Some rows, whose columns' functions are worked out once. Trees that have not seen a row's fold predict it."""
 
-    def __init__(self, values: np.ndarray, columns: list[Column]) -> None:
-        self.values, self.columns = values, columns
+    def __init__(self, values: np.ndarray, columns: list[Column], folds: np.ndarray | None = None) -> None:
+        self.values = values
+        self.columns = columns
+        self.folds = folds
         self._functions: dict[int, np.ndarray] = {}
 
     def __len__(self) -> int:

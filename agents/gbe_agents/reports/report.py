@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, cast
 
@@ -31,6 +31,7 @@ UNBOUNDED_LIFT = warning(
     "The lift's interval has no end, so it is too wide to say whether the policy is any better than the behavior.",
     "Collect more whole episodes.",
 )
+SURE_OF_BEHAVIOR = 0.9999
 MOST_WIDTH = 1.5  # of an interval, over the size of the values
 MOST_OF_POSSIBLE = 0.6  # of all that the rewards and the discount allow
 
@@ -199,7 +200,13 @@ def within_reach(solution: Solution) -> Solution:
 
 
 def lift_of(answer: Answer) -> Estimate | None:
-    return None if answer.reference is None else details.gap(within_reach(answer.solution).estimate, answer.reference)
+    """It reaches no further than from the ends of the behavior's interval to those of what is possible."""
+    if answer.reference is None:
+        return None
+    estimate = within_reach(answer.solution).estimate
+    least, most = estimate.possible
+    low, high = answer.reference.interval(SURE_OF_BEHAVIOR)
+    return replace(details.gap(estimate, answer.reference), possible=(least - high, most - low))
 
 
 def make_report(answer: Answer, question: Question, source: Source | None = None) -> Report:

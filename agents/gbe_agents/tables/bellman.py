@@ -23,7 +23,7 @@ from scipy.sparse import linalg
 
 from gbe_agents.core.question import Question
 from gbe_agents.regression.least_squares import LeastSquares
-from gbe_agents.regression.matrices import Products
+from gbe_agents.regression.matrices import Matrix
 from gbe_agents.tables.rows import Continuation
 
 SETTLED = 1e-5  # of the first step's change. Single precision shows no less.
@@ -55,7 +55,7 @@ class Visit(NamedTuple):
 class Equations:
     """The two recursions' steps, for the features of one policy's actions."""
 
-    def __init__(self, least_squares: LeastSquares, continuation: Continuation, policy: Products) -> None:
+    def __init__(self, least_squares: LeastSquares, continuation: Continuation, policy: Matrix) -> None:
         self.least_squares = least_squares
         self.continuation = continuation
         self.policy = policy
@@ -63,18 +63,18 @@ class Equations:
         self.is_solved = True
 
     @cached_property
-    def _of_broken(self) -> Products:
+    def _of_broken(self) -> Matrix:
         return self.least_squares.matrix.take(self.broken)
 
     @cached_property
     def _second(self) -> LeastSquares:
         return self.least_squares.among(self.continuation.went_on)
 
-    def onward_of(self, stage: Stage) -> np.ndarray:
-        """Return the second regression's coefficients, also where no fitted row broke off."""
-        if len(self.broken):
-            return stage.onward
-        return self._second.solve(self.back(stage.after)[0])
+    def completed(self, stage: Stage) -> Stage:
+        """Return it with the second regression's coefficients, also where no fitted row broke off."""
+        if len(self.broken) or not stage.after.any():
+            return stage
+        return stage._replace(onward=self._second.solve(self.back(stage.after)[0]))
 
     def back(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return F' times the discounted next values of all rows, and the second regression's coefficients."""
@@ -94,12 +94,17 @@ class Equations:
 
     def fixed_point(self, step: Callable[[np.ndarray], np.ndarray], first: np.ndarray) -> np.ndarray:
         """Solve G x = first + step(x) by GMRES, in coordinates where a length is one of values over the log."""
-        root = self.least_squares.root
-        operator = linalg.LinearOperator((len(first),) * 2, lambda z: z - root.T @ step(root @ z), dtype=np.float64)
-        wanted = root.T @ first
+        least_squares = self.least_squares
+
+        def left_side(coordinates: np.ndarray) -> np.ndarray:
+            moved = least_squares.solve(step(least_squares.unwhitened(coordinates)))
+            return np.asarray(coordinates - least_squares.whitened(moved))
+
+        operator = linalg.LinearOperator((len(first),) * 2, left_side, dtype=np.float64)
+        wanted = least_squares.whitened(least_squares.solve(first))
         solution = linalg.gmres(operator, wanted, rtol=SETTLED, restart=MOST_ITERATIONS, maxiter=2)[0]
-        self.is_solved &= bool(np.linalg.norm(operator @ solution - wanted) <= 1e-2 * np.linalg.norm(wanted))
-        return np.asarray(root @ solution)
+        self.is_solved &= bool(np.linalg.norm(left_side(solution) - wanted) <= 1e-2 * np.linalg.norm(wanted))
+        return least_squares.unwhitened(solution)
 
     def _broken_sums(self, coefficients: np.ndarray) -> np.ndarray:
         return self._of_broken.sums(self.least_squares.weights[self.broken] * self._of_broken.times(coefficients))
@@ -127,6 +132,10 @@ class ActionValues:
     def gain(self) -> float:
         """The mean reward for a step, where that is the objective."""
         return self.stages[0].level - self.stages[0].level_after
+
+    def value_of(self, start: np.ndarray) -> float:
+        """Return the answer, for some starts that are given by their mean features."""
+        return self.gain if self.is_average else self.stages[-1].level + float(start @ self.stages[-1].theta)
 
     def visits(self, start: np.ndarray) -> list[Visit]:
         """Return the occupancy ratios from some starts, given by their mean features."""

@@ -14,6 +14,7 @@ from gbe_agents.inference.groups import Rows
 from gbe_agents.inference.solution import Solution
 from gbe_agents.regression.features import Features, Sample
 from gbe_agents.regression.least_squares import LeastSquares
+from gbe_agents.tables.behavior import TableBehavior
 from gbe_agents.tables.judging import FIRST_STEPS, TOO_MANY_TERMS, TableJudge
 from gbe_agents.tables.limits import beyond_the_limits
 from gbe_agents.tables.misfit import with_misfit_checked
@@ -48,19 +49,20 @@ class TableFit(Fit):
         self.is_rough = is_rough
         self.left_out_rows = self.data.grouping.steps * 2 < data.grouping.steps
         self.sample: Rows = self.data.sample(ROUGH_ROWS if is_rough else FITTED_ROWS)
+        self.behavior = TableBehavior(self.data, self.sample)
         self.has_features = beyond_the_limits(self.sample.data, question) is None
         self._other_regressions: dict[str, _Regression] = {}
 
     def _solve(self, question: Question, signal: Signal | None) -> Solution:
         is_judged = signal is None and not question.follows_log
-        judge = TableJudge(self.data, self.sample, question) if is_judged else None
+        judge = TableJudge(self.data, self.behavior, question) if is_judged else None
         data = paying(self.data, signal)
         sample = self._paid(signal)
         solver = None
         solution = None
         if self.has_features and (question.follows_log or question.target is not None):
             rows, least_squares = self._regression if signal is None else self._regression_for(signal)
-            solver = TableSolver(data, rows, least_squares, sample.data.rewards, question)
+            solver = TableSolver(data, rows, least_squares, sample.data.rewards, question, self._correcting(question))
             solution = solver.solution(from_sample=self.is_rough)
         if self._can_weigh(question):
             solution = weighted(data, sample, solution, question)
@@ -77,12 +79,21 @@ class TableFit(Fit):
         if solver is not None and not solver.own.rows.features.is_complete:
             solution = solution.finding(TOO_MANY_TERMS)
         solution = judge.judged(solution, solver)
-        return with_misfit_checked(solution, data, question) if self._needs_estimated_weights(question) else solution
+        return (
+            with_misfit_checked(solution, self.behavior, question)
+            if self._needs_estimated_weights(question)
+            else solution
+        )
 
     def _needs_estimated_weights(self, question: Question) -> bool:
         first = self.data.first
         is_over_starts = question.is_about_episode_starts and not question.average
         return first.behavior_probs is None and is_discrete(first.actions) and is_over_starts and not self.is_one_step
+
+    def _correcting(self, question: Question) -> TableBehavior | None:
+        """Return the behavior, if a target's values are to be corrected by its probabilities."""
+        has_ratios = question.target is not None and question.target.has_ratio and self.behavior.has_chances
+        return self.behavior if has_ratios and not self._can_weigh(question) else None
 
     def _can_weigh(self, question: Question) -> bool:
         """Return whether logged probabilities answer by themselves, as they do for one step."""
@@ -103,7 +114,7 @@ class TableFit(Fit):
 
     @cached_property
     def _selection_rows(self) -> Sample:
-        return Sample.of(self.sample.data)
+        return Sample.of(self.sample.data, self.data.grouping.folds(*self.sample))
 
     @cached_property
     def _regression(self) -> _Regression:
@@ -117,7 +128,7 @@ class TableFit(Fit):
             logged = self._regression.rows.logged.take(chosen)
             predicted = [logged.times(self._regression.least_squares.regress(target)) for target in targets.T]
             residuals = targets[chosen] - np.column_stack(predicted)
-            misses = self._selection_rows.could_explain(residuals, targets.var(axis=0), logged.codes)
+            misses = self._selection_rows.could_explain(residuals, targets.var(axis=0), logged.dense.codes)
             self._other_regressions[signal.name] = self._learned(targets) if misses else self._regression
         return self._other_regressions[signal.name]
 
@@ -125,8 +136,10 @@ class TableFit(Fit):
         """Where weights will correct it, a model of the rewards should predict single rows, and otherwise means."""
         data = self.sample.data
         relaxed = not (self._has_weights and isinstance(self.question.start, str))
-        features = Features(self._selection_rows, data.actions, targets, self.question.seed or 0, relaxed)
-        rows = EncodedRows(self.sample, features)
+        features = Features(
+            self._selection_rows, data.actions, targets, self.question.seed or 0, relaxed and not self.is_rough
+        )
+        rows = EncodedRows(self.sample, features, self.data.grouping)
         return _Regression(rows, LeastSquares(rows.logged, weights_of(data)))
 
     def _targets(self, rewards: np.ndarray) -> np.ndarray:

@@ -12,12 +12,10 @@ from gbe_agents.core.question import Question
 from gbe_agents.inference import allowances
 from gbe_agents.inference.evidence import COVERAGE, Verdict
 from gbe_agents.inference.findings import note, warning
-from gbe_agents.inference.groups import Rows
 from gbe_agents.inference.solution import Solution
-from gbe_agents.nuisance.overlap import unsupported
-from gbe_agents.nuisance.propensity import propensity_of
+from gbe_agents.tables.behavior import TableBehavior
 from gbe_agents.tables.solving import TableSolver
-from gbe_gym.data.sampling import sample_of, sample_rows
+from gbe_gym.data.sampling import sample_of
 
 MOST_UNSUPPORTED = 0.05  # of the target's decisions
 FEWEST_EFFECTIVE_ROWS = 20
@@ -49,9 +47,10 @@ UNSOLVED = warning(
 class TableJudge:
     """For a question about one target. It refuses at once a question that has no answer."""
 
-    def __init__(self, data: Dataset, sample: Rows, question: Question) -> None:
+    def __init__(self, data: Dataset, behavior: TableBehavior, question: Question) -> None:
         self.data = data
-        self.sample = sample
+        self.behavior = behavior
+        self.sample = behavior.sample
         self.question = question
         policy = question.target
         self.has_ratios = data.first.behavior_probs is not None and (
@@ -87,20 +86,11 @@ class TableJudge:
             solution = solution.finding(*data_warnings.about_the_ratios(statistics, self.tally.checks, horizon=steps))
             solution = data_warnings.allowing_for_missing_ratio(solution, statistics, steps)
             return solution.judged(_check_overlap(0.0, solution.effective_rows))
-        share = self._unsupported_share(solver)
+        assert self.question.target is not None
+        share = self.behavior.unsupported_share(self.question.target, solver.state_visits())
         believable = statistics.limits.believable(solution.value, solution.value, steps)
         solution = solution.allowing(allowances.for_unseen(share, solution.value, believable))
         return solution.judged(_check_overlap(share, solution.effective_rows))
-
-    def _unsupported_share(self, solver: TableSolver) -> float:
-        """Return the share of the target's decisions that the behavior all but never makes."""
-        propensity = propensity_of(self.data)
-        assert self.question.target is not None
-        chosen = sample_rows(len(self.sample.data), propensity.rows_at_once)
-        rows = self.sample.at(chosen)
-        chances = unsupported(propensity, self.question.target, rows.data, self.data.grouping.folds(*rows))
-        visits = solver.state_visits()[chosen]
-        return float(np.clip(visits @ chances / (visits.sum() or 1), 0, 1))
 
 
 def _check_overlap(share: float, effective_rows: float) -> Verdict:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def is_one_step(data: Dataset, question: Question) -> bool:
 
 def first_steps(data: Dataset, question: Question) -> Dataset:
     """Return the rows that count. Where the question looks one step ahead, each becomes an episode of its own."""
-    if not question.looks_one_step_ahead:
+    if not question.looks_one_step_ahead or (data.longest == 1 and data.first_rows().terminated.all()):
         return data
     only_starts = question.is_about_episode_starts and data.grouping.episodes > 0
     are_clusters = not only_starts and data.grouping.episodes >= FEWEST_EPISODES
@@ -58,7 +59,7 @@ def weighted(data: Dataset, sample: Rows, direct: Solution | None, question: Que
     The weights make it right whatever that model is, so a useless one costs nothing.
     """
     critic = None if direct is None else direct.critic
-    plain = corrections(data, question, None)
+    plain = corrections(data, question, _Constant(float(sample.data.rewards.mean())))
     robust = plain if critic is None else corrections(data, question, critic)
     assert plain is not None and robust is not None
     by_weights = verdict.under_bound(plain, verdict.UNBOUNDED)
@@ -94,6 +95,16 @@ def _best_share(one: Estimate, other: Estimate) -> float:
     own = one.contributions[GROUPS]
     gap = own - other.contributions[GROUPS]
     return float(np.clip(own @ gap / (gap @ gap), 0, 1)) if gap.any() else 1.0
+
+
+class _Constant(NamedTuple):
+    """A critic that takes out the mean reward, which would otherwise pass for noise."""
+
+    value: float
+    parameters: int = 0
+
+    def __call__(self, data: Transitions, positions: Positions) -> CriticValues:
+        return CriticValues(*np.full((3, len(data)), self.value))
 
 
 @dataclass(frozen=True)

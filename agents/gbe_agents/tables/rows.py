@@ -8,9 +8,9 @@ import numpy as np
 
 from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.question import Question
-from gbe_agents.inference.groups import Rows
+from gbe_agents.inference.groups import Grouping, Rows
 from gbe_agents.regression.features import ROWS_AT_ONCE, Features
-from gbe_agents.regression.matrices import Products
+from gbe_agents.regression.matrices import Matrix
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, are_broken_off
 from gbe_gym.policies.base import Policy
@@ -32,7 +32,7 @@ class Continuation(NamedTuple):
     broken: np.ndarray
     following: np.ndarray
 
-    def next_values(self, policy: Products, theta: np.ndarray) -> np.ndarray:
+    def next_values(self, policy: Matrix, theta: np.ndarray) -> np.ndarray:
         """Return the discounted value of each row's next state, or 0 where that is unknown."""
         return np.asarray(self.discounts * self.went_on * policy.times(theta)[self.following])
 
@@ -44,26 +44,26 @@ class Continuation(NamedTuple):
 class EncodedRows:
     """Its states are the rows' own, followed by the `further` next states that no row has as its own."""
 
-    def __init__(self, rows: Rows, features: Features) -> None:
+    def __init__(self, rows: Rows, features: Features, grouping: Grouping) -> None:
         self.data, self.positions = rows
         self.features = features
         self.goes_on = rows.goes_on
         self.apart = np.flatnonzero(~self.goes_on & ~self.data.terminated & ~are_broken_off(self.data))
         self.further = batches.take(self.data.next_observations, self.apart)
         observations = self.data.observations
-        self.basis = features.basis(
-            batches.concatenate([observations, self.further]) if len(self.apart) else observations
-        )
+        self.folds = grouping.folds(*rows)
+        states = batches.concatenate([observations, self.further]) if len(self.apart) else observations
+        self.basis = features.basis(states, np.append(self.folds, self.folds[self.apart]))
 
     def __len__(self) -> int:
         return len(self.data)
 
     @cached_property
-    def logged(self) -> Products:
+    def logged(self) -> Matrix:
         """The features of the logged actions."""
         return self.features.matrix(self.basis, self.features.codes(self.data.observations, self.data.actions))
 
-    def under(self, question: Question) -> Products:
+    def under(self, question: Question) -> Matrix:
         """Return the features of the target's actions in all the states."""
         if (policy := question.target) is None:
             return self.logged

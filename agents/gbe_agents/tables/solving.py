@@ -1,7 +1,10 @@
 """From one policy's action values to its solution: what each logged row contributes, summed over the whole log."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+import math
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,100 +12,159 @@ import numpy as np
 from gbe_agents.core.dataset import Dataset, in_pieces
 from gbe_agents.core.known_rewards import known_part
 from gbe_agents.core.question import Question
-from gbe_agents.inference.allowances import for_rare_outcomes
+from gbe_agents.inference.allowances import Allowance, Allowances, Reason, for_rare_outcomes
 from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.distributions import Risk
 from gbe_agents.inference.evidence import CriticValues
-from gbe_agents.inference.groups import Positions, Rows, with_positions
+from gbe_agents.inference.groups import Offset, Positions, with_positions
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.inference.ledger import Ledger, RowTerms
 from gbe_agents.inference.return_chain import MOST_STEPS, Course, ReturnChain, StepWeights
 from gbe_agents.inference.solution import Solution
 from gbe_agents.nuisance.propensity import EstimatedBehavior, propensity_of
 from gbe_agents.regression.least_squares import LeastSquares
-from gbe_agents.regression.matrices import Products
-from gbe_agents.tables.bellman import ActionValues, Equations, Stage
-from gbe_agents.tables.rows import Continuation, EncodedRows, codes_at
+from gbe_agents.regression.terms import Constant, Main
+from gbe_agents.tables.behavior import TableBehavior
+from gbe_agents.tables.bellman import ActionValues, Equations, Visit
+from gbe_agents.tables.leftover import leftover_of
+from gbe_agents.tables.rows import EncodedRows, codes_at
+from gbe_agents.tables.weighing import Block, Weighed, Weigher, start_weights
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, weights_of
 
 ROWS_AT_ONCE = 2**16
 
 
-class _Block(NamedTuple):
-    """Some rows, with what one policy and one objective add to them. `leverage` is 0 outside the fit."""
-
-    rows: EncodedRows
-    policy: Products
-    continuation: Continuation
-    rewards: np.ndarray
-    leverage: np.ndarray | float
+# The correction is taken in the share z^2 / (z^2 + this), where z is its size in its own standard errors. So one of
+# two standard errors counts by half, and one that is all noise adds under a tenth of its variance.
+CORRECTION_DOUBT = 4.0
 
 
 class TableSolver:
     """The action values come from the `fitted` rows. Where those are a sample, a pass over all the `data` follows.
 
     It adds the mean of the weighted TD errors, which leaves an error of the second order in the sample's noise. So the
-    answer is as exact as a fit to all rows, in constant memory.
+    answer is as exact as a fit to all rows, in constant memory. With a `behavior`, importance weights correct it.
     """
 
     def __init__(
-        self, data: Dataset, fitted: EncodedRows, least_squares: LeastSquares, rewards: np.ndarray, question: Question
+        self,
+        data: Dataset,
+        fitted: EncodedRows,
+        least_squares: LeastSquares,
+        rewards: np.ndarray,
+        question: Question,
+        behavior: TableBehavior | None,
     ) -> None:
         self.data = data
         self.question = question
         self.holds_all = len(fitted) == data.grouping.steps
-        self.own = _Block(
-            fitted, fitted.under(question), fitted.continuation(question), rewards, least_squares.leverage
+        self.own = Block(
+            fitted,
+            fitted.under(question),
+            fitted.continuation(question),
+            rewards,
+            least_squares.leverage,
+            None if behavior is None else behavior.of_sample,
         )
         self.equations = Equations(least_squares, self.own.continuation, self.own.policy)
         self.values = ActionValues(self.equations, rewards, question)
+        if not self.holds_all:
+            self.values.stages = [self.equations.completed(stage) for stage in self.values.stages]
         self.start = self._start_features()
-        self.visits = self.values.visits(self.start)
+        visits = self.values.visits(self.start)
+        state_ratios = [] if behavior is None else self._state_ratios(visits)
+        scale = len(fitted) / data.grouping.steps
+        self.weigher = Weigher(
+            fitted.features,
+            question,
+            data.grouping,
+            self.values.stages,
+            visits,
+            state_ratios,
+            None if behavior is None else behavior.chances,
+            scale,
+        )
 
     def solution(self, from_sample: bool = False) -> Solution:
         """A solution `from_sample` makes no pass, and is only as exact as the fitted rows allow."""
-        ledger = Ledger(self.data.grouping)
-        value = self._direct_value()
-        if self.holds_all or from_sample:
-            ledger.add(self.own.rows.data, self.own.rows.positions, self.own_terms)
-        else:
-            for chunk, positions in with_positions(in_pieces(self.data, ROWS_AT_ONCE)):
-                ledger.add(chunk, positions, self.influence(chunk, positions))
-            value = (ledger.start_value if ledger.starts.any() else value) + float(ledger.errors.sum())
-        estimate = Estimate(value=value, contributions=ledger.contributions(), has_interval=self.equations.is_solved)
-        if self.values.horizon == 1:
-            errors = self.own.rewards - self._taken(self.own, self.values.stages[0])
-            pooled = float(np.mean(errors**2)) * ledger.squared_weights
-            estimate = estimate.allowing(
-                for_rare_outcomes(pooled, estimate.contributions[GROUPS], ledger.effective_rows)
-            )
+        own, added = self._sums(from_sample)
+        value = self.values.value_of(self.start)
+        to_add = float(added.errors.sum())
+        if not (self.holds_all or from_sample):
+            value = (own.start_value if own.starts.any() else value) + float(own.errors.sum())
+        elif self.weigher.behavior is not None:  # under penalties, the fit's own weighted errors do not quite sum to 0
+            to_add += float(self._own_terms.own.errors @ (1 - self.equations.least_squares.leverage))
+        correction = Estimate(value=to_add, contributions={GROUPS: added.of_errors})
+        share = correction.value**2 / (correction.value**2 + CORRECTION_DOUBT * correction.standard_error**2 or 1)
+        leftover = leftover_of(self.values, self.own, self.start, self.question)
+        estimate = Estimate(
+            value=value + leftover.shift, contributions=own.contributions(), has_interval=self.equations.is_solved
+        )
+        estimate = replace(estimate + correction * share, size=0.0)
+        estimate = estimate.allowing(
+            self._allowances(estimate, own, math.hypot((1 - share) * correction.value, leftover.margin))
+        )
         return Solution(
             estimate=estimate,
             critic=_Critic(self),
-            influence=self.influence,
-            ledger=ledger,
+            influence=partial(self._influence, share),
+            ledger=own,
             risk=self.risk,
-            effective_rows=ledger.effective_rows,
+            effective_rows=own.effective_rows,
         )
-
-    @cached_property
-    def own_terms(self) -> RowTerms:
-        return self._terms(self.own, 1.0)
-
-    def influence(self, data: Transitions, positions: Positions) -> RowTerms:
-        if self.holds_all:
-            return RowTerms(*batches.take(tuple(self.own_terms), positions.rows))
-        return self._terms(self._block(data, positions), len(self.own.rows) / self.data.grouping.steps)
 
     def critic_values(self, data: Transitions, positions: Positions) -> CriticValues:
         if self.holds_all:
             return CriticValues(*batches.take(tuple(self._own_critic_values), positions.rows))
-        return self._critic_values(self._block(data, positions))
+        return self.weigher.critic_values(self.weigher.block(data, positions))
+
+    @cached_property
+    def _own_terms(self) -> Weighed:
+        return replace(self.weigher, scale=1.0).weighed(self.own)
+
+    @cached_property
+    def _own_critic_values(self) -> CriticValues:
+        return self.weigher.critic_values(self.own)
+
+    def _sums(self, from_sample: bool) -> tuple[Ledger, Ledger]:
+        """Return those of the rows' terms under the fit's own weights, and of what importance weights add."""
+        if self.holds_all or from_sample:
+            rows = self.own.rows
+            own, added = (Ledger(self.data.grouping).add(rows.data, rows.positions, one) for one in self._own_terms)
+        else:
+            parts = self.data.by_shard(partial(_ledgers, self.weigher))
+            own, added = (reduce(operator.add, ledgers) for ledgers in zip(*parts, strict=True))
+        return own, added
+
+    def _influence(self, share: float, data: Transitions, positions: Positions) -> RowTerms:
+        if self.holds_all:
+            return RowTerms(*batches.take(tuple(self._own_terms.blended(share)), positions.rows))
+        return self.weigher.weighed(self.weigher.block(data, positions)).blended(share)
+
+    def _state_ratios(self, visits: list[Visit]) -> list[np.ndarray]:
+        """Return the regression of each visit's weights on the state's lines and labels.
+
+        With richer features a row's own action and survival would raise the ratio of its state, and bias the
+        correction.
+        """
+        least_squares = self.equations.least_squares
+        is_kept = self.own.rows.features.of_kind(Constant | Main)
+        is_kept[least_squares.matrix.dense.mask[0].sum() :] = False  # those times the action
+        of_states = least_squares.without(~is_kept, cells=True)
+        return [of_states.solve(least_squares.gram_times(visit.ratios)) for visit in visits]
+
+    def _allowances(self, estimate: Estimate, ledger: Ledger, misfit: float) -> Allowances:
+        allowances = {Reason.MISFIT: Allowance(own=misfit)}
+        if self.values.horizon != 1:
+            return allowances
+        errors, _ = self.own.residuals(self.values.stages)
+        pooled = float(np.mean(errors**2)) * ledger.squared_weights
+        return {**allowances, **for_rare_outcomes(pooled, estimate.contributions[GROUPS], ledger.effective_rows)}
 
     def state_visits(self) -> np.ndarray:
         """Return the policy's discounted visits to the state of each fitted row."""
-        terms = self.own_terms
+        terms = self._own_terms.own
         arrivals = self.own.continuation.arrivals(terms.weights, self.own.policy.rows)[: len(terms.weights)]
         if self.question.average:
             return arrivals
@@ -114,7 +176,7 @@ class TableSolver:
         rows, policy, continuation = self.own[:3]
         data = rows.data
         course = Course(
-            starts=self.own_terms.starts,
+            starts=self._own_terms.own.starts,
             states=np.arange(len(rows)),
             following=np.where(continuation.went_on, continuation.following, -1),
             paid=policy.times(self.equations.least_squares.regress(self.own.rewards - self.own.rewards.mean())),
@@ -137,24 +199,11 @@ class TableSolver:
             weights = weights * weights_of(rows.data) if first_weights is None else first_weights
             yield StepWeights(weights, visit.stage.level + policy.times(visit.stage.theta))
 
-    def _block(self, data: Transitions, positions: Positions) -> _Block:
-        rows = EncodedRows(Rows(data, positions), self.own.rows.features)
-        return _Block(rows, rows.under(self.question), rows.continuation(self.question), data.rewards, 0.0)
-
-    def _starts(self, rows: EncodedRows) -> np.ndarray:
-        """Return each row's weight among the starts. An average has none, and given ones are not among the rows."""
-        question = self.question
-        if question.average or not isinstance(question.start, str):
-            return np.zeros(len(rows))
-        if question.is_about_episode_starts and self.data.grouping.episodes:
-            return np.asarray(weights_of(rows.data) * (rows.positions.steps == 0))
-        return weights_of(rows.data)
-
     def _start_features(self) -> np.ndarray:
         rows, policy = self.own[:2]
         question = self.question
         if isinstance(question.start, str):
-            starts = np.pad(self._starts(rows), (0, policy.rows - len(rows)))
+            starts = np.pad(start_weights(rows, question, self.data.grouping), (0, policy.rows - len(rows)))
             return policy.sums(starts / (starts.sum() or 1))
         acting = (
             EstimatedBehavior(propensity_of(self.data))
@@ -162,69 +211,18 @@ class TableSolver:
             else question.target.on_log(rows.data)
         )
         states = batches.conform(question.start, rows.data.observations)
-        given = rows.features.matrix(rows.features.basis(states), codes_at(rows.features, acting, states, question))
+        given = rows.features.matrix(
+            rows.features.basis(states, None), codes_at(rows.features, acting, states, question)
+        )
         return given.sums(np.full(given.rows, 1 / given.rows))
 
-    def _direct_value(self) -> float:
-        if self.question.average:
-            return self.values.gain
-        stage = self.values.stages[-1]
-        return stage.level + float(self.start @ stage.theta)
 
-    def _terms(self, block: _Block, scale: float) -> RowTerms:
-        """`scale` is the share of the log that the fitted rows are."""
-        rows, policy, continuation = block[:3]
-        weights = np.zeros(len(rows))
-        errors = np.zeros(len(rows))
-        for stage, ratios, carried in self.visits:
-            own = rows.logged.times(ratios)
-            following, predicted = self._following(block, stage)
-            weights += own
-            errors += own * (block.rewards + following - self._taken(block, stage))
-            if carried is not ratios:  # the second regression's errors
-                errors += rows.logged.times(carried - ratios) * continuation.went_on * (following - predicted)
-        sizes = scale * weights_of(rows.data)
-        values = self.values.stages[-1].level + policy.times(self.values.stages[-1].theta)[: len(rows)]
-        return RowTerms(self._starts(rows), values, sizes * weights, sizes * errors / (1 - block.leverage))
-
-    def _taken(self, block: _Block, stage: Stage) -> np.ndarray:
-        return stage.level + block.rows.logged.times(stage.theta)
-
-    def _following(self, block: _Block, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-        """Return the discounted value of what follows each row, and the second regression's prediction of that."""
-        continuation = block.continuation
-        level = continuation.discounts * stage.level_after
-        if not stage.after.any():
-            return level, level
-        following = level + continuation.next_values(block.policy, stage.after)
-        if not (continuation.broken.any() or stage.onward.any()):
-            return following, following
-        predicted = level + block.rows.logged.times(self.equations.onward_of(stage))
-        return np.where(continuation.broken, predicted, following), predicted
-
-    @cached_property
-    def _own_critic_values(self) -> CriticValues:
-        return self._critic_values(self.own)
-
-    def _critic_values(self, block: _Block) -> CriticValues:
-        """Each row has as many steps left as its place in its episode says. Its Q is what the other rows predict."""
-        rows, policy, continuation = block[:3]
-        stages = self.values.stages
-        lefts = np.clip(len(stages) - rows.positions.steps, 1, len(stages))
-        state, taken, following = np.zeros((3, len(rows)))
-        for left in np.unique(lefts).tolist():
-            own = np.flatnonzero(lefts == left)
-            stage = stages[left - 1]
-            logged = rows.logged.take(own)
-            state[own] = stage.level + policy.take(own).times(stage.theta)
-            taken[own] = stage.level + logged.times(stage.theta)
-            after = policy.take(continuation.following[own]).times(stage.after)
-            if (broken := continuation.broken[own]).any():
-                predicted = logged.times(self.equations.onward_of(stage)) / continuation.discounts[own].clip(1e-9)
-                after = np.where(broken, predicted, after)
-            following[own] = stage.level_after + after
-        errors = block.rewards + continuation.discounts * following - taken
-        return CriticValues(state, taken - errors * block.leverage / (1 - block.leverage), following)
+def _ledgers(weigher: Weigher, chunks: Iterable[Transitions], first: Offset) -> tuple[Ledger, Ledger]:
+    ledgers = Ledger(weigher.grouping), Ledger(weigher.grouping)
+    for chunk, positions in with_positions(in_pieces(chunks, ROWS_AT_ONCE), first):
+        for ledger, terms in zip(ledgers, weigher.weighed(weigher.block(chunk, positions)), strict=True):
+            ledger.add(chunk, positions, terms)
+    return ledgers
 
 
 class _Critic(NamedTuple):

@@ -13,6 +13,7 @@ class Conventions:
         file: the name that remarks give the log.
         columns: the log's own name for each field.
         ends: the user's word on a log with no end flags.
+        is_stream: the user asks for an average, so only the log's own flags, ids and steps may cut it.
         id_column: a column under an unknown name that holds the episodes' ids.
         by_bundle: each line, or each entry of the first axis, is a trajectory of its own.
         lanes: how many environments take turns.
@@ -37,6 +38,7 @@ class Conventions:
     file: str
     columns: dict[str, str]
     ends: Ends | None = None
+    is_stream: bool = False
     id_column: str | None = None
     by_bundle: bool = False
     lanes: int = 1

@@ -231,6 +231,8 @@ def _settle_unflagged_breaks(evidence: _Evidence, found: Conventions) -> None:
     head, ended = evidence.head, evidence.ended
     if evidence.labelled or found.ends == "terminal" or not (evidence.has_next or evidence.trajectory.codes is None):
         return
+    if found.is_stream and not evidence.has_next:  # a jump is then no more than a hint
+        return
     known = ended[:-1] | evidence.opens
     breaks = (evidence.apart if evidence.has_next else evidence.surprises()) & ~known & evidence.same_file
     rows = np.arange(1, size(head))

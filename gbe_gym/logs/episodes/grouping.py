@@ -62,7 +62,8 @@ def _find_trajectories(head: Fields, labels: dict[str, np.ndarray], found: Conve
             _take_id(name, "only the last row of each of its values ends an episode", found)
             return
     best: tuple[float, str | int] = as_is, 1
-    if not (certain and as_is >= 0.999):
+    may_guess = certain or not found.is_stream
+    if may_guess and not (certain and as_is >= 0.999):
         # Where steps are the only evidence, sorting by them would make any column look like an id.
         steps = head.get("step") if has_next(head) else None
         by_label = [(score_as_id(ids, steps), name) for name, ids in labels.items()]
@@ -204,8 +205,13 @@ def _doubt_the_order(
             found.note("order", f"{text}. That is right only if the task's next state ignores the last.")
     elif backwards > CLEAR / 4 + 3 * max(forwards, 0):
         if not _endings_come_last(trajectory, ended):  # or the actions are logged late, which another check reports
-            text = "each action explains the row above, not the row below, so the time order seems reversed."
-            found.doubt("order", f"{text} {CURE}")
+            text = (
+                "each action explains the row above, not the row below. So the time order seems reversed, or each "
+                "action "
+                "stands one row late, beside the readings that followed it."
+            )
+            name = found.columns.get("actions", "action")
+            found.doubt("order", f"{text} {CURE} For late actions, pass --column 'actions={name}[t+1]'.")
     elif ended.sum() >= 10 and forwards < CLEAR / 10 and _sorted_by_content(trajectory.states, ended):
         found.doubt("order", f"the rows seem sorted by their observations, and not in time order. {CURE}")
 

@@ -37,9 +37,11 @@ def _polars_sheets(scan: pl.LazyFrame, names: Names, file: str) -> Iterator[Shee
     total = scan.select(pl.len()).collect().item()
     bundled = any(_holds_steps(name, kind, names) for name, kind in schema.items())
     unused = {} if bundled else dict.fromkeys(names.match(schema.names(), file)[1])
-    # An unused column of plain values may turn out to hold the ids of episodes or of clusters.
+    # An unused column of plain values may turn out to hold the ids of episodes or of clusters, or the dates.
     labels = [
-        i for i, (n, kind) in enumerate(schema.items()) if not names.field(n) and (kind.is_integer() or kind in _TEXT)
+        i
+        for i, (n, kind) in enumerate(schema.items())
+        if not names.field(n) and (kind.is_integer() or kind in (*_TEXT, pl.Date, pl.Datetime))
     ]
     used = [i for i, name in enumerate(schema) if bundled or names.field(name)]
     width = sum(map(count_values, scan.select(pl.nth(used)).head(1).collect().rows()))

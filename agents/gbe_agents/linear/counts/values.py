@@ -133,7 +133,7 @@ class CountedValues(LinearValues):
     def _with_rows(self, solution: Solution, rows: CountedRows, data: Dataset) -> Solution:
         """Make a second pass. Where that sees only the first part of a long stream, its noise stands for the rest."""
         statistics = self.run.statistics
-        ledger = Ledger(Grouping(statistics.steps, statistics.starts))
+        ledger = Ledger(Grouping(statistics.steps, statistics.starts, data.grouping.edges if data.first.others else ()))
         for chunk, positions in with_positions(in_pieces(data, ROWS_AT_ONCE)):
             ledger.add(chunk, positions, rows.influence(chunk, positions))
         seen = ledger.rows.sum() / statistics.steps

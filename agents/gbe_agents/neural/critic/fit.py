@@ -72,7 +72,7 @@ class CriticFit(Fit):
         fitting = self._fitting(log, only_action(rows), Ratios(rows, RatioSource.LOGGED), question, session)
         updates = math.ceil(CUT_SHORT * usual_updates(log))
         fitting.run(min(updates, self.method.updates or updates), str(question.name))
-        estimate = replace(_estimate(fitting, outside=0.0), has_interval=fitting.check_settled().failure is None)
+        estimate = replace(_estimate(fitting, outside=0.0), has_interval=fitting.critic.updates >= updates)
         return Solution(estimate=estimate)
 
     def _fitting(

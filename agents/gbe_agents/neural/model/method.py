@@ -70,7 +70,9 @@ class ModelBased(NeuralMethod):
         question = Question(
             targets={}, horizon=horizon, seed=seed, device=device, tensorboard_log=tensorboard_log, progress_bar=show
         )
-        data = open_data(transitions, columns, ends, progress_bar=show)
+        data = open_data(
+            transitions, columns, ends, progress_bar=show, is_stream=bool(columns and columns.get("exogenous"))
+        )
         try_policies(data, question, actions)
         if reason := why_not(self, data, Question(targets={}, horizon=1)):
             raise ValueError(reason)

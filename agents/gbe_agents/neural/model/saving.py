@@ -22,12 +22,13 @@ from gbe_agents.neural.model.timers import Timer
 from gbe_agents.neural.model.walls import Walls
 from gbe_agents.neural.networks import Ensemble, GatedEnsemble
 from gbe_agents.neural.plant.columns import Columns
-from gbe_agents.neural.plant.model import PlantLog, Replayer
+from gbe_agents.neural.plant.model import PlantLog, Replayer, Rival
 from gbe_agents.neural.plant.regression import Regression
+from gbe_agents.neural.plant.structures import Structure
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.source import Source
 
-VERSION = 2
+VERSION = 3
 RECORDS = {
     "model": record(FittedModel, "encodings simulator coverage history replayed halfway_error log updates is_settled"),
     "encodings": record(Encodings, "states actions like box features"),
@@ -55,7 +56,9 @@ RECORDS = {
         "name observation_start action_start action_labels observation_labels observation_names observation_space "
         "action_space",
     ),
-    "plant": record(Replayer, "columns log dynamics rewards"),
+    "plant": record(Replayer, "columns log dynamics rewards structure rivals"),
+    "plant structure": record(Structure, "rates delays pays_for_the_past"),
+    "plant rival": record(Rival, "structure dynamics rewards"),
     "plant columns": record(Columns, "inside outside labels actions low high whole"),
     "plant log": record(PlantLog, "now after actions rewards ages is_whole like source"),
     "plant regression": record(Regression, "centre scale terms slopes layers used"),
@@ -64,7 +67,11 @@ ADDED_IN_2: dict[str, Fields] = {"outcomes": {"timer": None}, "replayed": {"chan
 
 
 def _migrated(name: str, fields: Fields, version: int) -> Fields:
-    return fields | ADDED_IN_2.get(name, {}) if version < 2 else fields
+    if version < 2:
+        fields = fields | ADDED_IN_2.get(name, {})
+    if version < 3 and name == "plant":
+        fields = fields | {"structure": Structure(rates=(1, 0.5, 0.2, 0.1, 0.05, 0.025)), "rivals": []}
+    return fields
 
 
 MODEL = Format("model", VERSION, RECORDS, _migrated)

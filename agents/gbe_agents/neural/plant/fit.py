@@ -10,7 +10,7 @@ from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Fit, Signal
 from gbe_agents.core.question import Question
-from gbe_agents.inference.allowances import PLANT_MISFIT, Allowance, Reason
+from gbe_agents.inference.allowances import PLANT_MISFIT, Allowance, Allowances, Reason
 from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import Evidence, Week
 from gbe_agents.inference.findings import warning
@@ -21,6 +21,7 @@ from gbe_agents.neural.plant.columns import SLACK
 from gbe_agents.neural.plant.model import Lanes, Replayer
 from gbe_agents.neural.plant.randomness import Randomness
 from gbe_agents.neural.plant.regression import MEMBERS, SIGNS, TILT
+from gbe_agents.neural.plant.unusual import about_unusual_rows, unusual_rows
 from gbe_agents.neural.rollout import Rewards, Rollout
 from gbe_agents.neural.session import Session, Stream, open_session
 from gbe_gym.data import batches
@@ -53,6 +54,7 @@ class PlantFit(Fit):
     def __init__(self, model: Replayer, data: Dataset, question: Question) -> None:
         super().__init__(data, question)
         self.model = model
+        self.is_unusual = unusual_rows(model.log)
         self.randomness = Randomness(model.columns, model.log, data)
 
     def _solve(self, question: Question, signal: Signal | None) -> Solution:
@@ -63,14 +65,21 @@ class PlantFit(Fit):
         if question.follows_log:
             return Solution(estimate=behavior)
         policy = question.policies[question.name]
+        counted = shares > 0
+        usual = shares * ~self.is_unusual
+        shares = usual * shares.sum() / usual.sum() if usual.any() else shares
         with open_session(question) as session:
-            run = _run(model, policy, shares > 0, question, session)
+            run = _run(model, policy, counted, question, session)
+            rivals = model.rivals if len(model.rivals) > 1 else []
+            rewards = [_run(model.as_rival(one), policy, counted, question, session).rewards for one in rivals]
             chosen = policy.start_episodes(session.rng(Stream.UNLOGGED_ACTIONS))(self.randomness.observations)
         lift = self._lift((run.rewards - model.log.rewards) * shares, shares, question)
-        steps, episodes = self.data.grouping
+        lift = lift.allowing(_spanning([float(np.median(one @ shares)) for one in rewards]))
+        steps, episodes, _ = self.data.grouping
         evidence = Evidence(steps=steps, episodes=episodes, week=_week(model, run, shares))
         solution = Solution(estimate=behavior + lift, method="model", evidence=evidence, reads_history=True)
         solution = solution.judged(self.randomness.check_overlap(chosen), self.randomness.check_exogenous())
+        solution = solution.finding(*about_unusual_rows(self.is_unusual, model.log))
         return _with_doubts(solution, model, run.states[shares > 0], lift.value).finding(*self.randomness.suggestions())
 
     def _lift(self, gains: np.ndarray, shares: np.ndarray, question: Question) -> Estimate:
@@ -97,6 +106,13 @@ class _PlantWorld(NamedTuple):
     def step(self, lanes: Lanes, actions: np.ndarray) -> tuple[Lanes, Rewards]:
         lanes, paid = self.model.step(lanes, actions)
         return lanes, Rewards(paid, paid, np.zeros_like(paid))
+
+
+def _spanning(values: list[float]) -> Allowances:
+    """Return how far the other structures' values lie from the first's."""
+    if not values:
+        return {}
+    return {Reason.STRUCTURES: Allowance(below=values[0] - min(values), above=max(values) - values[0])}
 
 
 def _shares(data: Dataset, question: Question) -> np.ndarray:

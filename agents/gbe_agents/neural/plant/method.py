@@ -13,7 +13,7 @@ from gbe_agents.core.fit import Fit
 from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import positions_of
 from gbe_agents.neural.plant.columns import MOST_COLUMNS
-from gbe_agents.neural.plant.model import PlantLog, Replayer, fitted
+from gbe_agents.neural.plant.model import PlantLog, Replayer
 from gbe_gym.data import batches
 
 FEWEST_STEPS = 100
@@ -43,6 +43,7 @@ def plant_refusal(data: Dataset, question: Question) -> str | None:
 
 
 def fit_plant(data: Dataset, question: Question, updates: int | None) -> "Replayer":
+    from gbe_agents.neural.plant.fitting import fitted
     from gbe_agents.neural.session import open_session
 
     with open_session(question) as session:

@@ -1,28 +1,19 @@
 """A plant's model, with the log that it replays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gbe_agents.inference.groups import STRETCHES, positions_of
 from gbe_agents.neural.plant.columns import Columns
-from gbe_agents.neural.plant.regression import MEMBERS, UPDATES, Regression, linear, with_network
+from gbe_agents.neural.plant.regression import MEMBERS, Regression
+from gbe_agents.neural.plant.structures import Past, Structure
 from gbe_agents.reports.wording import table
 from gbe_gym.data import batches
-from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, are_broken_off
-
-if TYPE_CHECKING:
-    from gbe_agents.neural.session import Session
-
-# Running means of the state and the action stand in for what is not logged, such as the heat in a wall. A rate of 1 is
-# the step before.
-RATES = np.array([1, 0.5, 0.2, 0.1, 0.05, 0.025])
-BURN_IN = 120  # steps of a run, before which its running means still show where they began
-MOST_FITTED = 60_000
 
 
 class Lanes(NamedTuple):
@@ -30,7 +21,7 @@ class Lanes(NamedTuple):
 
     rows: np.ndarray
     states: np.ndarray
-    means: np.ndarray
+    past: Past
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +49,28 @@ class PlantLog:
         return np.arange(len(self.ages)) * STRETCHES // len(self.ages)
 
 
+class Rival(NamedTuple):
+    structure: Structure
+    dynamics: Regression
+    rewards: Regression | None
+
+
 @dataclass(frozen=True, eq=False)
 class Replayer:
-    """Adds each logged step's own residual to the prediction, so that the logged actions give the log back."""
+    """Adds each logged step's own residual to the prediction, so that the logged actions give the log back.
+
+    `rivals` are the linear fits of each structure that predicts about as well, with this one's own first.
+    """
 
     columns: Columns
     log: PlantLog
     dynamics: Regression
     rewards: Regression | None
+    structure: Structure = field(default_factory=Structure)
+    rivals: list[Rival] = field(default_factory=list)
+
+    def as_rival(self, rival: Rival) -> "Replayer":
+        return replace(self, **rival._asdict(), rivals=[])
 
     def description(self) -> str:
         names = np.array([*self.log.source.observation_names, *[""] * self.log.now.shape[1]])
@@ -75,8 +80,8 @@ class Replayer:
 
     def start(self, rows: np.ndarray) -> Lanes:
         states = self.log.now[rows][:, self.columns.inside]
-        means = self._logged.means[rows]
-        return Lanes(rows, *(np.broadcast_to(one, (MEMBERS, *one.shape)) for one in (states, means)))
+        past = Past(*(_for_each_member(part[rows]) for part in self._logged.past))
+        return Lanes(rows, _for_each_member(states), past)
 
     def observations(self, rows: np.ndarray, states: np.ndarray, after: bool = False) -> batches.Batch:
         """Of all members' lanes, one member after another."""
@@ -86,98 +91,63 @@ class Replayer:
 
     def step(self, lanes: Lanes, actions: np.ndarray) -> tuple[Lanes, np.ndarray]:
         """`actions` follow `observations`. Returns the rewards too, or 0 if those come from a formula."""
-        rows, states, logged = lanes.rows, lanes.states, self._logged
+        rows, states, past = lanes
+        structure = self.structure
         coded = self.columns.coded(actions).reshape(MEMBERS, len(rows), -1)
-        outside = np.broadcast_to(logged.outside[rows], (MEMBERS, len(rows), logged.outside.shape[1]))
-        changes = self.dynamics(_step_inputs(states, coded, outside, lanes.means)) + self.step_residuals[:, rows]
+        outside = _for_each_member(self._logged.outside[rows])
+        changes = self.dynamics(structure.step_inputs(states, coded, outside, past)) + self._step_residuals[:, rows]
         after = self.columns.within_reach(states + changes)
         paid = np.zeros(states.shape[:2])
         if self.rewards is not None:
-            inputs = _reward_inputs(states, coded, outside, after, lanes.means)
+            inputs = structure.reward_inputs(states, coded, outside, past, after)
             paid = self.rewards(inputs)[..., 0] + self._reward_residuals[:, rows]
-        latest = np.concatenate([states, coded], axis=-1)[..., None, :]
-        return Lanes(rows + 1, after, lanes.means + RATES[:, None] * (latest - lanes.means)), paid
+        return Lanes(rows + 1, after, structure.advanced(past, states, coded)), paid
 
     @cached_property
-    def _logged(self) -> "_Logged":
-        return _Logged.of(self.columns, self.log)
+    def _logged(self) -> "Logged":
+        return Logged.of(self.columns, self.log, self.structure)
 
     @cached_property
-    def step_residuals(self) -> np.ndarray:
-        return np.asarray(self._logged.changes - self.dynamics(self._logged.step_inputs)) * self.log.is_whole[:, None]
+    def _predicted_changes(self) -> np.ndarray:
+        return self.dynamics(self.structure.step_inputs(*self._logged[:4]))
+
+    @cached_property
+    def _step_residuals(self) -> np.ndarray:
+        return np.asarray(self._logged.changes - self._predicted_changes) * self.log.is_whole[:, None]
 
     @cached_property
     def _reward_residuals(self) -> np.ndarray:
+        """Member by member, since all their inputs at once could outgrow memory."""
         assert self.rewards is not None
         logged = self._logged
-        after = self.columns.within_reach(logged.states + self.dynamics(logged.step_inputs) + self.step_residuals)
-        states, coded, outside, means = (np.broadcast_to(one, (MEMBERS, *one.shape)) for one in logged[:4])
-        return np.asarray(self.log.rewards - self.rewards(_reward_inputs(states, coded, outside, after, means))[..., 0])
+        after = self.columns.within_reach(logged.states + self._predicted_changes + self._step_residuals)
+        paid = [
+            self.rewards.member(number)(self.structure.reward_inputs(*logged[:4], own))
+            for number, own in enumerate(after)
+        ]
+        return np.asarray(self.log.rewards - np.concatenate(paid)[..., 0])
 
 
-class _Logged(NamedTuple):
+class Logged(NamedTuple):
+    """The log's rows, as the regressions read them."""
+
     states: np.ndarray
     coded: np.ndarray
     outside: np.ndarray
-    means: np.ndarray  # shape (rows, rates, states and actions)
+    past: Past
     changes: np.ndarray
 
     @classmethod
-    def of(cls, columns: Columns, log: PlantLog) -> "_Logged":
+    def of(cls, columns: Columns, log: PlantLog, structure: Structure) -> "Logged":
         states = log.now[:, columns.inside]
         coded = columns.coded(log.actions)
         now = columns.replayed(log.now)
         after = columns.replayed(np.where(log.is_whole[:, None], log.after, log.now))
-        latest = np.hstack([states, coded])
-        runs = np.split(latest, np.flatnonzero(log.ages == 0)[1:])
-        means = np.concatenate([_running_means(run) for run in runs])
-        return cls(states, coded, np.hstack([now, after - now]), means, log.after[:, columns.inside] - states)
-
-    @property
-    def step_inputs(self) -> np.ndarray:
-        return _step_inputs(*self[:4])
+        firsts = np.flatnonzero(log.ages == 0)[1:]
+        runs = map(structure.logged_past, np.split(states, firsts), np.split(coded, firsts))
+        past = Past(*map(np.concatenate, zip(*runs, strict=True)))
+        return cls(states, coded, np.hstack([now, after - now]), past, log.after[:, columns.inside] - states)
 
 
-def fitted(data: Transitions, updates: int | None, learns_rewards: bool, session: "Session") -> Replayer:
-    columns = Columns.of(data)
-    log = PlantLog.of(data)
-    logged = _Logged.of(columns, log)
-    rows = np.flatnonzero(log.is_whole & (log.ages >= min(BURN_IN, log.ages.mean() // 4)))
-    rows = sample_of(rows, MOST_FITTED)
-    groups = log.stretches[rows] % (MEMBERS - 1)
-    present = logged.states.shape[1] + logged.coded.shape[1] + logged.outside.shape[1] // 2
-
-    def fit(inputs: np.ndarray, targets: np.ndarray, sure: int, paired: int) -> Regression:
-        first = linear(inputs[rows], targets[rows], groups, sure, paired)
-        scale = np.where(
-            (np.arange(len(first.scale)) < paired) | np.isin(np.arange(len(first.scale)) + 1, first.terms),
-            first.scale,
-            np.inf,
-        )
-        first = replace(first, scale=scale)  # the network sees only as much of the past as the linear fit needs
-        return with_network(first, inputs[rows], targets[rows], groups, updates or UPDATES, session)
-
-    states, coded, outside, means, changes = logged
-    dynamics = fit(logged.step_inputs, changes, logged.means.shape[-1], present)
-    paying = _reward_inputs(states, coded, outside, states + changes, means)
-    rewards = fit(paying, log.rewards[:, None], 0, present + states.shape[1]) if learns_rewards else None
-    return Replayer(columns, log, dynamics, rewards)
-
-
-def _step_inputs(states: np.ndarray, coded: np.ndarray, outside: np.ndarray, means: np.ndarray) -> np.ndarray:
-    past = means - np.concatenate([states, 0 * coded], axis=-1)[..., None, :]
-    return np.concatenate([states, coded, outside, past.reshape(*states.shape[:-1], -1)], axis=-1)
-
-
-def _reward_inputs(
-    states: np.ndarray, coded: np.ndarray, outside: np.ndarray, after: np.ndarray, means: np.ndarray
-) -> np.ndarray:
-    return np.concatenate([after - states, after, coded, outside, means[..., 0, states.shape[-1] :]], axis=-1)
-
-
-def _running_means(run: np.ndarray) -> np.ndarray:
-    """Of the rows before each. They begin at the first row."""
-    from scipy.signal import lfilter
-
-    means = [lfilter([0, rate], [1, rate - 1], run - run[0], axis=0) + run[0] for rate in RATES]
-    return np.stack(means, axis=1)
+def _for_each_member(values: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(values, (MEMBERS, *values.shape))

@@ -10,15 +10,18 @@ from gbe_agents.inference.findings import Finding, note
 from gbe_agents.inference.groups import positions_of
 from gbe_agents.neural.plant.columns import Columns
 from gbe_agents.neural.plant.model import PlantLog
+from gbe_agents.neural.plant.structures import LONGEST_DELAY
 from gbe_agents.nuisance.propensity import propensity_of
 from gbe_agents.regression.trees import CrossFittedTrees
 from gbe_gym.data import batches
+from gbe_gym.data.lookup import places_among
 from gbe_gym.data.regression import standardized
 from gbe_gym.data.sampling import sample_of
 from gbe_gym.data.showing import column_names
 
 MOST_ROWS = 10_000
 MOVED, UNMOVED = 5.0, 2.5  # standard errors of the actions' effect on a column
+WANDERING = 2.0  # a column's deviation, over that of a step's unexplained change
 LEAST_DITHER, FARTHEST = 0.15, 3.0  # of the actions' spread; and deviations of the dither, that a candidate may stray
 LEAST_RANDOM, MOST_UNLIKE = (
     0.02,
@@ -83,18 +86,39 @@ class Randomness:
         return Verdict.passed(EXOGENOUS, "The random part of an action tells nothing of their next values.")
 
     def suggestions(self) -> list[Finding]:
-        names = [self._name(place) for place in self.columns.inside.tolist() if self._effects[place] < UNMOVED]
-        message = f"No action seems to move {', '.join(names)} within a step."
-        return [note("looks_exogenous", message, "If none does later either, name that as exogenous.")] * bool(names)
+        """A column that is held nearly still, or that follows the actions late, shows no effect at once either."""
+        names = []
+        for place in self.columns.inside.tolist():
+            wanders = self.log.now[:, place].std() > WANDERING * self._changes[:, place].std()
+            if wanders and self._effects[place] < UNMOVED and self._late_effects[place] < MOVED - 1:
+                names.append(self._name(place))
+        if not names:
+            return []
+        message = f"No action seems to move {', '.join(names)}."
+        return [note("looks_exogenous", message, "If you know that none does, name that as exogenous.")]
+
+    @cached_property
+    def _changes(self) -> np.ndarray:
+        """The part of each column's change that the observation does not explain."""
+        changes = (self.log.after - self.log.now)[self.rows]
+        left = self._unexplained(changes)
+        return np.asarray(left * (left.std(axis=0) > 1e-6 * changes.std(axis=0)))
 
     @cached_property
     def _effects(self) -> np.ndarray:
-        """Of the dither on each column's change, in standard errors."""
-        changes = (self.log.after - self.log.now)[self.rows]
-        left = self._unexplained(changes)
-        left *= left.std(axis=0) > 1e-6 * changes.std(axis=0)
-        products = self.dither[:, :, None] * left[:, None]
-        return np.asarray((np.abs(products.sum(axis=0)) / np.sqrt((products**2).sum(axis=0) + 1e-300)).max(axis=0))
+        return self._effects_after(0)
+
+    @cached_property
+    def _late_effects(self) -> np.ndarray:
+        return np.asarray(np.max([self._effects_after(delay) for delay in range(1, LONGEST_DELAY)], axis=0))
+
+    def _effects_after(self, delay: int) -> np.ndarray:
+        """Return that of the dither on each column's change so many steps later, in standard errors."""
+        later = places_among(self.rows, self.rows + delay)
+        pairs = np.flatnonzero(self.rows[later] == self.rows + delay)
+        dither = self.dither[pairs]
+        changes = self._changes[later[pairs]]
+        return np.asarray((np.abs(dither.T @ changes) / np.sqrt(dither.T**2 @ changes**2 + 1e-300)).max(axis=0))
 
     def _unexplained(self, targets: np.ndarray) -> np.ndarray:
         """Return what the observation leaves: after a linear fit, and boosted trees that were fitted to other rows."""

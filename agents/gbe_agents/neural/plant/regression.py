@@ -40,6 +40,9 @@ class Regression:
         found = _products(points, self.terms) @ self.slopes
         return np.asarray(found + self.used * _network(points, self.layers) if self.used.any() else found)
 
+    def member(self, number: int) -> "Regression":
+        return replace(self, slopes=self.slopes[[number]], layers=[layer[[number]] for layer in self.layers])
+
 
 def linear(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray, sure: int, paired: int) -> Regression:
     """Terms are chosen one by one, by the Bayesian information criterion. The first inputs are also `paired`.
@@ -64,6 +67,20 @@ def linear(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray, sure: in
         slopes[:, kept, place] = np.linalg.solve(gram, (weights @ sums[:, kept, place])[..., None])[..., 0]
     any_use = slopes.any(axis=(0, 2))
     return Regression(centre, scale, terms[any_use], slopes[:, any_use], [], np.zeros(targets.shape[1]))
+
+
+def held_out_errors(fit: Regression, inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return the mean squared error in each group, by the fit's own terms on the other groups."""
+    features = _products(_with_constant((inputs - fit.centre) / fit.scale), fit.terms)
+    gram = features.T @ features + 1e-9 * np.eye(len(fit.terms))
+    sums = features.T @ targets
+    errors = []
+    for group in np.unique(groups):
+        own = features[groups == group]
+        wanted = targets[groups == group]
+        slopes = np.linalg.solve(gram - own.T @ own, sums - own.T @ wanted)
+        errors.append(np.mean((wanted - own @ slopes) ** 2, axis=0))
+    return np.asarray(errors + 10 * EXACT * targets.var(axis=0) + 1e-300)
 
 
 def _chosen(gram: np.ndarray, sums: np.ndarray, target: np.ndarray, costs: np.ndarray, sure: int) -> list[int]:
