@@ -22,6 +22,8 @@ for _name, _entry_point in {
     "GBETwoState-v0": "gbe_gym.envs.two_state:TwoStateEnv",
     "GBEBaird-v0": "gbe_gym.envs.baird:BairdEnv",
     "GBECollision-v0": "gbe_gym.envs.collision:CollisionEnv",
+    "GBERooms-v0": "gbe_gym.envs.rooms:RoomsEnv",
+    "GBEHighVarianceRooms-v0": "gbe_gym.envs.rooms:HighVarianceRoomsEnv",
 }.items():
     gymnasium.register(_name, entry_point=_entry_point)
 

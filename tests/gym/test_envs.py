@@ -33,10 +33,11 @@ def test_info_describes_the_action_taken_and_the_state_reached(env_id):
     assert (set(info), info["rho"]) == (KEYS, 1.0)
     for _ in range(200):
         action, before = rng.choice(env.action_space.n, p=info["behavior_distribution"]), info
-        _, _, terminated, _, info = env.step(action)
+        observation, _, terminated, _, info = env.step(action)
         assert set(info) == KEYS
         assert info["rho"] == before["target_distribution"][action] / before["behavior_distribution"][action]
-        assert info["discount"] == (0 if terminated else env.unwrapped.gamma)
+        gamma = env.unwrapped.gamma
+        assert info["discount"] == (0 if terminated else gamma([observation])[0] if callable(gamma) else gamma)
         info = env.reset()[1] if terminated else info
 
 
