@@ -1,25 +1,24 @@
 """The agent: acts in an environment, or takes data at hand, and learns the target policy's values."""
 
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from gbe_agents.callbacks import FEWEST_STEPS, Callback, ProgressBarCallback, Schedule, TensorBoardCallback
+from gbe_agents.acting import OnlineLearner
+from gbe_agents.callbacks import TensorBoardCallback
 from gbe_agents.core.question import TARGET, Question, Start
 from gbe_agents.inference.answers import Answer
 from gbe_agents.linear.environment import is_own, make_question, with_truth
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.linear.method import LinearMethod, as_linear
 from gbe_agents.linear.saving import archive
-from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS
 from gbe_agents.linear.stream.estimator import StreamingEstimator
-from gbe_agents.linear.stream.learner import block_size
 from gbe_agents.linear.stream.state import LearningState
 from gbe_agents.linear.stream.values import LinearValues, Truth
 from gbe_agents.reports.report import Report, make_report
+from gbe_agents.reports.tensorboard import report_scalars
 from gbe_agents.traces.rules import Rule
 from gbe_agents.traces.tracing import trace_statistics
 from gbe_gym.collection.rows import source_of
@@ -34,14 +33,17 @@ from gbe_gym.policies.base import PolicyLike
 from gbe_gym.policies.decisions import LoggedDecisions
 from gbe_gym.policies.example import Example
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class GBEAgent:
+
+class GBEAgent(OnlineLearner):
     """Estimates a target policy's values from a behavior policy's experience, in constant memory.
 
     Args:
         env: A Gymnasium environment or vector environment. Only `learn` needs one. Settings that are left
             out come from it, if it has them and they still hold under its wrappers.
-        method: `LSTD()` by default, or `GTDa`, `GTDb`, `TDRC` or `TD`.
+        method: `LSTD()` by default, or a gradient method such as `ETD()` or `TDRC()`.
         trace: The rule that sets lambda. The default is `Auto()` for LSTD, and otherwise a fixed bound.
         features: A function from a batch of observations to a (T, n) array.
         gamma: The discount, as a number or a function of the observations.
@@ -129,50 +131,6 @@ class GBEAgent:
             start: "episodes" for their starts, "visited" for all logged states, or a batch of observations.
         """
         return make_report(Answer(self._values().read(start)), replace(self._estimator.question, start=start))
-
-    def learn(
-        self, steps: int, callback: Callback | Sequence[Callback] | None = None, progress_bar: bool = False
-    ) -> Self:
-        """Act in `env` with the behavior policy for `steps` steps in all, and learn.
-
-        Args:
-            steps: How many, over all environments.
-            callback: A `BaseCallback`, a function of the agent, or a list of those.
-            progress_bar: Whether to show one.
-        """
-        steps = checks.step_count(steps)
-        runner = self._ready_runner()
-        given = callback if isinstance(callback, Sequence) else [callback]
-        callbacks = [one for one in (*given, self._logger) if one is not None]
-        if progress_bar:
-            callbacks.append(ProgressBarCallback())
-        schedule, done = Schedule(callbacks, self, steps), 0
-        with schedule.running():
-            while done < steps:
-                size = min(schedule.until_next(done), runner.stride)
-                if runner.inspected.is_vector:  # rows come environment by environment, so no call may span two blocks
-                    block = min(block_size(self.num_timesteps + steps - done), CALIBRATION_ROWS)
-                    size = min(size, block - self.num_timesteps % block)
-                self._add(self._take(runner, size), watched=bool(callbacks))
-                done += size
-                if not schedule.call(done):
-                    break
-        return self
-
-    def update(self, transitions: Transitions) -> Self:
-        """Learn from data at hand, continuing the trace of the call before. Bad data change nothing.
-
-        Args:
-            transitions: The next rows, in time order.
-        """
-        if isinstance(transitions, Transitions) and len(transitions):
-            transitions = self._prepared(transitions)
-        before, logger = self.num_timesteps, self._logger
-        self._add({0: transitions}, watched=logger is not None)
-        if logger and len(transitions) and (not before or before // FEWEST_STEPS < self.num_timesteps // FEWEST_STEPS):
-            logger._log(self, with_picture=len(transitions) >= 10 * FEWEST_STEPS)
-            logger._on_training_end()
-        return self
 
     def save(self, path: PathLike) -> None:
         """Write a versioned file without pickle. If that fails, any old file stays whole.
@@ -273,6 +231,15 @@ class GBEAgent:
             return Truth(inspected.problem.error_weights)
         return Truth()
 
-    def _trace_statistics(self) -> dict[str, float]:
-        rung = self._values().rung
-        return trace_statistics(self._estimator.recent, rung) if self._estimator.recent else {}
+    def _scalars(self) -> dict[str, float]:
+        """Return what TensorBoard shows. Under a discount of 1 there is no value until an episode has terminated."""
+        values = self._values()
+        scalars = trace_statistics(self._estimator.recent, values.rung) if self._estimator.recent else {}
+        return scalars | report_scalars(self.report()) if values.has_value else scalars
+
+    def _picture(self) -> "Figure | None":
+        from gbe_agents.reports.learning_plots import value_figure
+
+        values = self._values()
+        functions: dict[str, Any] = {"true": values.question.true_values} if values.truth else {}
+        return value_figure(functions | {"estimate": values.value}, values.run.sample.observations)

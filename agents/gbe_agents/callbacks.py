@@ -6,7 +6,6 @@ from typing import Any
 
 from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.reports.progress import progress_bar
-from gbe_agents.reports.tensorboard import report_scalars
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
 
@@ -125,19 +124,10 @@ class TensorBoardCallback(BaseCallback):
     def _on_training_end(self) -> None:
         self._writer.close()
 
-    def _log(self, agent: Any, with_picture: bool) -> None:
-        from gbe_agents.reports.learning_plots import value_figure
-
-        solution, step = agent._values(), agent.num_timesteps
-        scalars = agent._trace_statistics()
-        if solution.has_value:  # under a discount of 1 there is none until an episode has terminated
-            scalars |= report_scalars(agent.report())
-        self._writer.scalars(scalars, step)
-        if with_picture:
-            functions = {"true": solution.question.true_values} if solution.truth else {}
-            figure = value_figure(functions | {"estimate": solution.value}, solution.run.sample.observations)
-            if figure is not None:
-                self._writer.figure("estimate/value_function", figure, step)
+    def _log(self, model: Any, with_picture: bool) -> None:
+        self._writer.scalars(model._scalars(), model.num_timesteps)
+        if with_picture and (figure := model._picture()) is not None:
+            self._writer.figure("estimate/value_function", figure, model.num_timesteps)
 
 
 class Schedule:

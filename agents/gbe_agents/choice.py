@@ -8,7 +8,7 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.exogenous import exogenous_places
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
-from gbe_agents.linear.gradient.methods import TD, TDRC, GTDa, GTDb
+from gbe_agents.linear.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.needs import unmet_need, why_not
 from gbe_agents.neural.critic.method import FQE
@@ -18,7 +18,7 @@ from gbe_agents.tables.one_step import is_one_step
 from gbe_agents.tables.suitability import suits_tables
 
 METHODS: dict[str, type[Method]] = {
-    kind._name: kind for kind in (LSTD, GTDa, GTDb, TDRC, TD, TableMethod, FQE, ModelBased)
+    kind._name: kind for kind in (LSTD, GTDa, GTDb, TDRC, TD, ETD, HTD, ProximalGTD2, TableMethod, FQE, ModelBased)
 }
 METHODS["counts"] = LSTD  # which counts where it can
 METHODS["bandit"] = TableMethod  # of which one step is the simplest case

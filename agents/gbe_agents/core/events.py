@@ -23,6 +23,15 @@ class TensorBoardWriter:
     def scalars(self, values: dict[str, float], step: int) -> None:
         self._write([{"tag": tag, "simple_value": value} for tag, value in values.items()], step)
 
+    def curve(self, tag: str, steps: list[int], values: list[float]) -> None:
+        for step, value in zip(steps, values, strict=True):
+            self._write([{"tag": tag, "simple_value": value}], step, flush=False)
+
+    def hyperparameters(self, settings: dict[str, Any]) -> None:
+        from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+
+        self._write(list(hparams_pb(settings, trial_id=self.root.name).value), 0)
+
     def figure(self, tag: str, figure: "Figure", step: int) -> None:
         png = io.BytesIO()
         width, height = (figure.get_size_inches() * 80).astype(int).tolist()
@@ -35,7 +44,7 @@ class TensorBoardWriter:
             self._writer.close()
             self._writer = None
 
-    def _write(self, values: list[dict[str, Any]], step: int) -> None:
+    def _write(self, values: list[Any], step: int, flush: bool = True) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
@@ -45,4 +54,5 @@ class TensorBoardWriter:
         if self._writer is None:
             self._writer = EventFileWriter(str(self.folder))
         self._writer.add_event(Event(wall_time=time.time(), step=step, summary={"value": values}))
-        self._writer.flush()
+        if flush:
+            self._writer.flush()

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.core.formula import Formula
+from gbe_agents.traces.rows import SharedTables
 from gbe_agents.traces.rules import Rule
 from gbe_gym.data import checks
 from gbe_gym.data.batches import Batch
@@ -42,6 +43,7 @@ class Question:
         borrowed: The names of the settings that came from an environment. The data's own columns overrule those.
         follows_log: The one target is the behavior itself, whose decisions are the logged actions.
         writer: Logs to `tensorboard_log`. It is the same throughout, so that losses and estimates make one run.
+        shared_tables: Of one of a horde's predictions. Those share their features, and make no report.
         memory: Where a user's method with `_estimate` may keep something from one report to the next.
     """
 
@@ -69,6 +71,7 @@ class Question:
     follows_log: bool = False
     behavior_is_estimated: bool = False
     writer: TensorBoardWriter | None = None
+    shared_tables: SharedTables | None = None
     memory: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

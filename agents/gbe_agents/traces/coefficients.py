@@ -2,16 +2,18 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit
 
 from gbe_agents.traces import rows
 from gbe_agents.traces.recursion import step_trace
-from gbe_agents.traces.rules import Composite, Custom, Ladder, Rule, Step
+from gbe_agents.traces.rules import Composite, Custom, Emphatic, Hybrid, Ladder, Rule, Scaling, Step, count_traces
 from gbe_agents.traces.steps import NO_BEHAVIOR, Steps
 from gbe_gym.data import batches
+from gbe_gym.data.transitions import with_columns
 
 
 @dataclass
@@ -73,6 +75,8 @@ def make_coefficients(rule: Rule, steps: Steps, state: TraceState) -> TraceCoeff
                 limits.append(np.full(1, np.inf))
             else:
                 ratio, beta, bound = part._factors(steps)
+                if isinstance(rule, Hybrid) and k == 1:
+                    ratio = _without_importance(part, steps)
                 gains.append(_gain(steps, ratio, beta * discounts, state.gain[k]))
                 most = np.atleast_1d(beta * np.minimum(bound, np.finfo(float).max))  # 0 * inf would be NaN
                 varies = any(map(callable, vars(part).values()))
@@ -81,6 +85,8 @@ def make_coefficients(rule: Rule, steps: Steps, state: TraceState) -> TraceCoeff
         gain = _side_by_side(gains)
         limit = _side_by_side(limits)
         feed = _side_by_side(feeds)
+    if isinstance(rule, Emphatic):
+        feed = _emphasis(rule, steps, discounts, gain[0], state)[None]
     state.gain = np.resize(gain[:, -1], count)
     state.limit = limit[:, -1].copy()
     state.discount = float(discounts[-1])
@@ -112,8 +118,41 @@ def components(rule: Any, steps: Steps, feed: np.ndarray) -> Iterator[tuple[Any,
         sets = rule._sets(steps)
         for index, part in enumerate(rule.rules):
             yield from components(part, steps, feed * (sets == index))
+    elif isinstance(rule, Emphatic | Hybrid):
+        yield from [(rule.rule, feed)] * count_traces(rule)
     else:
         yield rule, feed
+
+
+def _emphasis(rule: Emphatic, steps: Steps, discounts: np.ndarray, gain: np.ndarray, state: TraceState) -> np.ndarray:
+    """Return M = lambda * interest + (1 - lambda) * F, where lambda is the rule's before any bound on its trace.
+
+    The state's memory holds the last F, and the last row's shares of the next links.
+    """
+    last, plain_before, decay_before = state.memories[0] or (0.0, 0.0, 0.0)
+    plain = _gain(steps, steps.rho, discounts, plain_before)
+    decay = _gain(steps, steps.rho, discounts if rule.beta is None else rule.beta * (discounts > 0), decay_before)
+    interest = np.broadcast_to(steps.interest, len(steps))
+    follow_on = _follow_on(decay[:-1] * ~steps.boundaries.cuts, np.ascontiguousarray(interest), float(rule.bound), last)
+    state.memories[0] = float(follow_on[-1]), float(plain[-1]), float(decay[-1])
+    lam = np.divide(gain[:-1], plain[:-1], out=np.zeros(len(steps)), where=plain[:-1] > 0)
+    return np.asarray(lam * interest + (1 - lam) * follow_on)
+
+
+@njit(cache=True)
+def _follow_on(decay: np.ndarray, interest: np.ndarray, bound: float, last: float) -> np.ndarray:
+    follow_on = np.empty(len(decay))
+    for t in range(len(decay)):
+        last = follow_on[t] = min(decay[t] * last, bound) + interest[t]
+    return follow_on
+
+
+def _without_importance(rule: Scaling, steps: Steps) -> np.ndarray:
+    """Return what the rule carries its trace by, over the ratio. Where that is 0, it is the limit."""
+    behavior = np.asarray(steps.data.behavior_probs)
+    ratios = np.maximum(steps.rho, 1e-12)
+    nudged = replace(steps, data=with_columns(steps.data, target_probs=ratios * behavior), ratios=ratios)
+    return np.asarray(rule._factors(nudged).ratio / ratios)
 
 
 def _custom_gain(

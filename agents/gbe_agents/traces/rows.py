@@ -150,4 +150,32 @@ def _add_sparse_row(table: Any, row: int, scale: float, out: np.ndarray) -> None
         out[table.indices[entry]] += scale * table.data[entry]
 
 
+def _dense_row_times(table: Any, row: int, vector: np.ndarray) -> float:
+    total = 0.0
+    for j in range(table.shape[1]):
+        total += table[row, j] * vector[j]
+    return total
+
+
+def _sparse_row_times(table: Any, row: int, vector: np.ndarray) -> float:
+    total = 0.0
+    for entry in range(table.indptr[row], table.indptr[row + 1]):
+        total += table.data[entry] * vector[table.indices[entry]]
+    return total
+
+
+row_times = by_layout(_dense_row_times, _sparse_row_times)
 add_row = by_layout(_add_dense_row, _add_sparse_row)
+
+
+class SharedTables:
+    """The features of the batches that were last asked about, for several learners on the same rows."""
+
+    def __init__(self) -> None:
+        self.tables: dict[tuple[int, bytes], Table] = {}
+
+    def table(self, features: Any, observations: batches.Batch, where: checks.Where) -> Table:
+        key = id(features), b"".join(leaf.tobytes() for leaf in batches.leaves(observations))
+        if key not in self.tables:
+            self.tables[key] = feature_table(features, observations, where)
+        return self.tables[key]

@@ -268,10 +268,28 @@ class Ladder(Rule):
     bounds: tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class Emphatic(Rule):
+    """A scaling rule whose trace is fed with emphatic TD's emphasis. `beta` and `bound` are the follow-on trace's."""
+
+    rule: Scaling
+    beta: float | None
+    bound: float
+
+
+@dataclass(frozen=True)
+class Hybrid(Rule):
+    """A scaling rule's trace, and beside it HTD's on-policy trace under the same lambda."""
+
+    rule: Scaling
+
+
 RUNGS = (0, 2, 5, 10, 25, 50, 125, 300, 1000)  # in units of the root mean square of |phi|
 
 
 def count_traces(rule: Rule) -> int:
+    if isinstance(rule, Hybrid):
+        return 2
     if isinstance(rule, Composite):
         return sum(map(count_traces, rule.rules))
     return len(RUNGS) if isinstance(rule, Auto | Ladder) else 1
@@ -279,5 +297,5 @@ def count_traces(rule: Rule) -> int:
 
 def fixed_bound(rule: Rule) -> float | None:
     """The rule's bound, if that is one finite number."""
-    bound = getattr(rule, "bound", math.inf)
+    bound = getattr(rule.rule if isinstance(rule, Emphatic | Hybrid) else rule, "bound", math.inf)
     return None if callable(bound) or math.isinf(bound) else float(bound)

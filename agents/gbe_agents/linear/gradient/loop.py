@@ -17,13 +17,24 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from gbe_agents.traces.recursion import dense_step
-from gbe_agents.traces.rows import FAST, Sparse, Table, by_layout
+from gbe_agents.linear.gradient.quick_start import quick_step
+from gbe_agents.linear.gradient.vectors import (
+    LAG,
+    RESIDUAL,
+    SCRATCH,
+    THETA,
+    X,
+    move,
+    products,
+    trace_entries,
+    trace_entry,
+    trace_row,
+)
+from gbe_agents.traces.rows import FAST, Table, add_row, row_times
 
-TD, GTDA, GTDB, TDRC = range(4)
-NAMES = ("TD", "GTDa", "GTDb", "TDRC")
-THETA, X, LAG, RESIDUAL = range(4)  # rows of `vectors`; the last sums e delta
-THETA_SCALE, X_SCALE, SQUARE, MASS, TOTAL, TYPICAL = range(6)  # entries of `scalars`
+TD, GTDA, GTDB, TDRC, HTD, PROXIMAL = range(6)
+# The entries of `scalars`. The last three are the quick start's gain, and the largest reward and discount so far.
+THETA_SCALE, X_SCALE, SQUARE, MASS, TOTAL, TYPICAL, QUICK, MOST_REWARD, MOST_DISCOUNT = range(9)
 EXPECTED, OWED, TRACED_VALUE = range(3)  # rows of `pending`
 SMALLEST_SCALE = 1e-3
 BLOW_UP = 1e6  # times the largest reward or first value
@@ -58,6 +69,7 @@ class Settings(NamedTuple):
     looks_ahead: bool  # whether the next step's carry is known before its action
     alpha_factor: float
     eta_factor: float
+    regularization: float  # TDRC's beta
 
 
 class State(NamedTuple):
@@ -70,137 +82,14 @@ class State(NamedTuple):
     e_x: np.ndarray  # each trace's product with x
 
 
-def first_scalars(theta: np.ndarray) -> np.ndarray:
-    return np.array([1.0, 1.0, theta @ theta, 0.0, 0.0, np.abs(theta).sum()])
+def first_scalars(theta: np.ndarray, quick_gain: float) -> np.ndarray:
+    return np.array([1.0, 1.0, theta @ theta, 0.0, 0.0, np.abs(theta).sum(), quick_gain, 0.0, 0.0])
 
 
 def weights(vectors: np.ndarray, scalars: np.ndarray, averaged: bool) -> np.ndarray:
     if averaged and scalars[TOTAL]:
         return (scalars[MASS] * vectors[THETA] - vectors[LAG]) / scalars[TOTAL]
     return scalars[THETA_SCALE] * vectors[THETA]
-
-
-def _dense_row(
-    table: np.ndarray, slots: tuple[int, ...], traces: np.ndarray, coefficients: Any, t: int, base: int
-) -> int:
-    """The row of `traces` that holds step t's.
-
-    Dense ones are worked out here, and never leave the processor's cache.
-    """
-    dense_step(slots, table, coefficients, t, traces, None)
-    return 0
-
-
-def _sparse_row(table: Sparse, slots: tuple[int, ...], traces: Sparse, coefficients: Any, t: int, base: int) -> int:
-    return t - base
-
-
-def _dense_products(
-    table: np.ndarray,
-    slots: tuple[int, ...],
-    traces: np.ndarray,
-    at: tuple[int, int, int],
-    vectors: np.ndarray,
-    e_x: np.ndarray,
-) -> tuple[float, float, float]:
-    row, t, after = at
-    value = following = phi_x = first = 0.0
-    for j in range(table.shape[1]):
-        value += table[t, j] * vectors[THETA, j]
-        following += table[after, j] * vectors[THETA, j]
-        phi_x += table[t, j] * vectors[X, j]
-        first += traces[row, 0, j] * vectors[X, j]
-    e_x[0] = first
-    for k in range(1, len(slots)):
-        other = 0.0
-        for j in range(table.shape[1]):
-            other += traces[row, k, j] * vectors[X, j]
-        e_x[k] = other
-    return value, following, phi_x
-
-
-def _sparse_products(
-    table: Sparse,
-    slots: tuple[int, ...],
-    traces: Sparse,
-    at: tuple[int, int, int],
-    vectors: np.ndarray,
-    e_x: np.ndarray,
-) -> tuple[float, float, float]:
-    row, t, after = at
-    value = following = phi_x = 0.0
-    for entry in range(table.indptr[t], table.indptr[t + 1]):
-        value += table.data[entry] * vectors[THETA, table.indices[entry]]
-        phi_x += table.data[entry] * vectors[X, table.indices[entry]]
-    for entry in range(table.indptr[after], table.indptr[after + 1]):
-        following += table.data[entry] * vectors[THETA, table.indices[entry]]
-    for k in range(len(slots)):
-        total = 0.0
-        for entry in range(traces.indptr[row], traces.indptr[row + 1]):
-            total += traces.data[entry, k] * vectors[X, traces.indices[entry]]
-        e_x[k] = total
-    return value, following, phi_x
-
-
-@register_jitable(inline="always")
-def _shift(theta: np.ndarray, lag: np.ndarray, j: int, change: float, mass: float) -> float:
-    """Change one stored weight. Returns the change in their squared norm."""
-    growth = change * (2 * theta[j] + change)
-    theta[j] += change
-    if mass != 0:
-        lag[j] += mass * change
-    return growth
-
-
-def _dense_move(
-    table: np.ndarray,
-    slots: tuple[int, ...],
-    traces: np.ndarray,
-    at: tuple[int, int, int],
-    arrays: tuple[np.ndarray, ...],
-    by: tuple[float, ...],
-    mass: float,
-) -> float:
-    (row, t, after), (theta, x, lag, residual) = at, arrays
-    theta_e, theta_phi, theta_after, x_e, x_phi, delta = by
-    growth = 0.0
-    for j in range(table.shape[1]):
-        e = traces[row, 0, j]
-        phi = table[t, j]
-        for k in range(1, len(slots)):
-            e += traces[row, k, j]
-        growth += _shift(theta, lag, j, theta_e * e + theta_phi * phi + theta_after * table[after, j], mass)
-        x[j] += x_e * e + x_phi * phi
-        residual[j] += delta * e
-    return growth
-
-
-def _sparse_move(
-    table: Sparse,
-    slots: tuple[int, ...],
-    traces: Sparse,
-    at: tuple[int, int, int],
-    arrays: tuple[np.ndarray, ...],
-    by: tuple[float, ...],
-    mass: float,
-) -> float:
-    (row, t, after), (theta, x, lag, residual) = at, arrays
-    theta_e, theta_phi, theta_after, x_e, x_phi, delta = by
-    growth = 0.0
-    if delta != 0:
-        for entry in range(traces.indptr[row], traces.indptr[row + 1]):
-            e = 0.0
-            for k in range(len(slots)):
-                e += traces.data[entry, k]
-            growth += _shift(theta, lag, traces.indices[entry], theta_e * e, mass)
-            x[traces.indices[entry]] += x_e * e
-            residual[traces.indices[entry]] += delta * e
-    for entry in range(table.indptr[t], table.indptr[t + 1]):
-        growth += _shift(theta, lag, table.indices[entry], theta_phi * table.data[entry], mass)
-        x[table.indices[entry]] += x_phi * table.data[entry]
-    for entry in range(table.indptr[after], table.indptr[after + 1]):
-        growth += _shift(theta, lag, table.indices[entry], theta_after * table.data[entry], mass)
-    return growth
 
 
 @register_jitable(inline="always")
@@ -223,9 +112,37 @@ def _count(moments: np.ndarray, delta: float, value: float, stiffness: float, ea
         moments[8] += value * value
 
 
-_row = by_layout(_dense_row, _sparse_row)
-_products = by_layout(_dense_products, _sparse_products)
-_move = by_layout(_dense_move, _sparse_move)
+@register_jitable(inline="always")
+def _restrain(scalars: np.ndarray, value: float, reward: float, discount: float) -> bool:
+    """Return whether a value is far beyond what the rewards allow. That halves the quick start, which is plain TD."""
+    scalars[MOST_REWARD] = max(scalars[MOST_REWARD], abs(reward))
+    scalars[MOST_DISCOUNT] = max(scalars[MOST_DISCOUNT], discount)
+    is_beyond = abs(value) * (1 - scalars[MOST_DISCOUNT]) > 2 * scalars[MOST_REWARD]
+    if is_beyond:
+        scalars[QUICK] = scalars[QUICK] / 2 if scalars[QUICK] > 1e-3 else 0.0
+    return is_beyond
+
+
+@register_jitable(fastmath=FAST, error_model="numpy", forceinline=True, _nrt=False)
+def _overlaps(
+    table: Table, slots: tuple[int, ...], traces: Table, at: Any, discount: float, scratch: np.ndarray
+) -> Any:
+    """Return e.e, e.phi, phi.phi and |phi - g phi'|^2, from which the half step of Proximal GTD2 follows."""
+    row, t, after = at
+    add_row(table, t, 1.0, scratch)
+    phi_phi = row_times(table, t, scratch)
+    phi_after = row_times(table, after, scratch)
+    e_e = e_phi = 0.0
+    first, stop = trace_entries(table, traces, row)
+    for entry in range(first, stop):
+        feature, e = trace_entry(table, slots, traces, row, entry)
+        e_e += e * e
+        e_phi += e * scratch[feature]
+    add_row(table, t, -1.0, scratch)
+    add_row(table, after, 1.0, scratch)
+    after_after = row_times(table, after, scratch)
+    add_row(table, after, -1.0, scratch)
+    return e_e, e_phi, phi_phi, phi_phi - 2 * discount * phi_after + discount**2 * after_after
 
 
 @njit(cache=True, fastmath=FAST, error_model="numpy", _nrt=False)  # with no counting of references to arrays
@@ -243,7 +160,7 @@ def run(
     first, stop, base, before, position = span
     following, ratios, discounts, rewards, interest, alphas, etas = per_step
     _, _, _, cuts, carries, _ = coefficients
-    kind, radius, averaged, looks_ahead, alpha_factor, eta_factor = settings
+    kind, radius, averaged, looks_ahead, alpha_factor, eta_factor, regularization = settings
     vectors, scalars, pending, moments, e_x = state
     arrays = theta, x, lag, _ = vectors[THETA], vectors[X], vectors[LAG], vectors[RESIDUAL]
     scale = scalars[THETA_SCALE]
@@ -253,17 +170,17 @@ def run(
     total = scalars[TOTAL]
     typical = scalars[TYPICAL]
     for t in range(first, stop):
-        at = (_row(table, slots, traces, coefficients, t, base), t, following[t])
+        at = (trace_row(table, slots, traces, coefficients, t, base), t, following[t])
         owed = 0.0
         for k in range(len(slots)):
             owed += ((0.0 if cuts[t] else carries[t, k]) - pending[EXPECTED, k]) * pending[OWED, k]
         if owed != 0:
             expected = (np.int64(following[t - 1]) if t else before) if looks_ahead else t
-            square += _move(
+            square += move(
                 table, slots, traces, (at[0], expected, at[2]), arrays, (0.0, owed / scale, 0.0, 0.0, 0.0, 0.0), mass
             )
 
-        value, next_value, phi_x = _products(table, slots, traces, at, vectors, e_x)
+        value, next_value, phi_x = products(table, slots, traces, at, vectors, e_x)
         value = scale * value
         next_value = scale * next_value
         phi_x = x_scale * phi_x
@@ -279,11 +196,29 @@ def run(
         traced = pending[TRACED_VALUE, 0] * rho
         _count(moments, delta, value, traced * (value - discount * next_value), traced * rewards[t], cuts[t])
 
-        theta_e, theta_phi, theta_after = (0.0 if kind == GTDA else alpha * delta), 0.0, 0.0
-        for k in range(len(slots)):
+        if scalars[QUICK] != 0:
+            is_beyond = _restrain(scalars, value, rewards[t], discount)
+            if rho != 0 and not is_beyond:
+                steps = scalars[QUICK], rho, delta / scale, mass
+                if kind == HTD:
+                    square += quick_step(table, slots[:1], traces, at, vectors, steps)
+                else:
+                    square += quick_step(table, slots, traces, at, vectors, steps)
+        if kind == PROXIMAL:
+            e_e, e_phi, phi_phi, squared_difference = _overlaps(table, slots, traces, at, discount, vectors[SCRATCH])
+            pull = _of(interest, t) * phi_x
+            whole_e_x = e_x.sum()
+            e_x[:] = 0.0
+            e_x[0] = whole_e_x + eta * (delta * e_e - pull * e_phi)
+            phi_x += eta * (delta * e_phi - pull * phi_phi)
+            delta -= alpha * rho * rho * whole_e_x * squared_difference
+        follows_x = kind in (GTDA, PROXIMAL)
+        theta_e = 0.0 if follows_x else alpha * delta
+        theta_phi = theta_after = 0.0
+        for k in range(0 if kind == HTD else len(slots)):
             correction = alpha * x_scale * e_x[k]
             theta_after -= rho * discount * correction
-            if kind == GTDA:
+            if follows_x:
                 theta_phi += rho * correction
             else:
                 pending[EXPECTED, k], pending[OWED, k] = (
@@ -292,7 +227,7 @@ def run(
                 )
                 theta_after += pending[EXPECTED, k] * correction
         if kind == TDRC:
-            x_scale *= 1 - eta
+            x_scale *= 1 - eta * regularization
             if not SMALLEST_SCALE < abs(x_scale) <= 1:
                 for j in range(len(x)):
                     x[j] *= x_scale
@@ -301,7 +236,14 @@ def run(
         per_x = eta / x_scale
         by = (theta_e * per_theta, theta_phi * per_theta, theta_after * per_theta)
         x_by = (per_x * delta, -per_x * _of(interest, t) * phi_x, delta)
-        square += _move(table, slots, traces, at, arrays, by + x_by, mass)
+        if kind == HTD:
+            on_policy = e_x[len(slots) - 1]
+            correction = alpha * (rho * e_x[0] - on_policy) * per_theta
+            hybrid = (by[0], correction, -discount * correction, x_by[0], -eta * on_policy, delta)
+            square += move(table, slots[:1], traces, at, arrays, hybrid, mass)
+            add_row(table, at[2], eta * discount * on_policy, x)
+        else:
+            square += move(table, slots, traces, at, arrays, by + x_by, mass)
 
         if scale * scale * square > radius * radius:
             scale = radius / math.sqrt(square)

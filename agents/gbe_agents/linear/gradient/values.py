@@ -13,6 +13,7 @@ from gbe_agents.linear.gradient.convergence import Convergence
 from gbe_agents.linear.gradient.weights import GradientWeights
 from gbe_agents.linear.stream.state import LearningState
 from gbe_agents.linear.stream.values import LinearValues, StartFeatures, Truth
+from gbe_agents.traces.rules import Hybrid
 
 NOISE_ONLY = note(
     "noise_only", "The interval of a gradient method covers noise alone, not bias.", "LSTD with Auto() allows for both."
@@ -29,6 +30,11 @@ class GradientValues(LinearValues):
     @property
     def theta(self) -> np.ndarray:
         return self._theta
+
+    @property
+    def rung(self) -> int | None:
+        """HTD's second trace is no part of the rule's."""
+        return 0 if isinstance(self.run.rule, Hybrid) else None
 
     def _finish(self, solution: Solution, start: StartFeatures, data: Dataset | None) -> Solution:
         solution = replace(solution, method=self.name)

@@ -10,6 +10,7 @@ import numpy as np
 from gbe_agents.linear.gradient import loop
 from gbe_agents.linear.gradient.history import Moments, Period, WeightHistory, epoch_length
 from gbe_agents.linear.gradient.step_sizes import StepFactors, StepLimits
+from gbe_agents.linear.gradient.vectors import RESIDUAL, X
 from gbe_agents.linear.stream.learner import Learner, TracedSteps
 from gbe_agents.traces import rows
 from gbe_agents.traces.tracing import DivergenceError, check_norms
@@ -31,6 +32,10 @@ class GradientSettings:
     theta0: Any = None
     _kind: ClassVar[int]
     _step_limits: ClassVar[StepLimits] = StepLimits(most_gain=4, coupling=0, least_share=1)
+
+    @property
+    def _regularization(self) -> float:
+        return 0.0
 
 
 @dataclass
@@ -85,7 +90,13 @@ class GradientWeights(Learner):
                 factors = self.step_factors.factors(method._step_limits) if self.step_factors else (1.0, 1.0)
                 alpha_factor, eta_factor = map(float, factors)  # a whole number would cost another compilation
                 settings = loop.Settings(
-                    method._kind, radius, self.averages, not steps.of_actions, alpha_factor, eta_factor
+                    method._kind,
+                    radius,
+                    self.averages,
+                    not steps.of_actions,
+                    alpha_factor,
+                    eta_factor,
+                    method._regularization,
                 )
                 span = loop.Span(first, stop, base, steps.before, position)
                 parts = map(tuple, (coefficients, span, per_step, settings, state))  # numba reads plain tuples faster
@@ -113,12 +124,12 @@ class GradientWeights(Learner):
 
     def _end_epoch(self, position: int) -> None:
         theta = loop.weights(self.vectors, self.scalars, averaged=False) * Moments(*self.moments).steps
-        epoch = Period(theta, self.vectors[loop.RESIDUAL].copy(), self.moments.copy())
+        epoch = Period(theta, self.vectors[RESIDUAL].copy(), self.moments.copy())
         self.history = self.history.including(epoch, position)
-        self.vectors[loop.RESIDUAL], self.moments[:] = 0, 0
+        self.vectors[RESIDUAL], self.moments[:] = 0, 0
         if self.step_factors is not None:
             step_factors = self.step_factors.after(self.history, self.method._step_limits)
-            self.vectors[loop.X] *= min(
+            self.vectors[X] *= min(
                 step_factors.share / self.step_factors.share, 1
             )  # or a slower x would keep its old noise
             self.step_factors = step_factors
@@ -128,7 +139,7 @@ class GradientWeights(Learner):
             cure = f"Lower step_size (now {alpha:.3g}). Plain TD can diverge at any step size: then use TDRC()"
         else:
             cure = f"Lower step_size (now {alpha:.3g}) and x_step_size (now {eta:.3g})"
-        name = loop.NAMES[self.method._kind]
+        name = type(self.method).__name__
         return DivergenceError(f"{name} diverged at step {step:,}. {cure}, or lower the trace's bound, or set radius.")
 
 

@@ -10,7 +10,7 @@ from gymnasium import Space
 from gbe_agents.core.archives import Refusal, opened
 from gbe_agents.core.question import TARGET, Question, untried
 from gbe_agents.linear.saving.coding import AGENT, AgentDecoder, AgentEncoder
-from gbe_agents.linear.saving.migrations import VERSION_1_METHODS, as_version_1, migrated
+from gbe_agents.linear.saving.migrations import as_begun, migrated, version_begun
 from gbe_agents.linear.saving.schema import SavedQuestion
 from gbe_agents.linear.stream.estimator import StreamingEstimator
 from gbe_agents.linear.stream.state import EXAMPLE_ROWS
@@ -29,7 +29,6 @@ def save(estimator: StreamingEstimator, path: PathLike, truth_holds: bool) -> No
         run = dataclasses.replace(run, own_problem=False)
     if run is not None and run.journal is not None:
         run = dataclasses.replace(run, learner=None, journal=run.journal.packed())  # type: ignore[arg-type]
-    from_version_1 = type(estimator.method) in VERSION_1_METHODS.values()
     state = {
         "task": _saved_question(question),
         "method": estimator.method,
@@ -38,12 +37,10 @@ def save(estimator: StreamingEstimator, path: PathLike, truth_holds: bool) -> No
         "held": estimator.held,
         "run": run,
         "fingerprint": _fingerprint(estimator),
-        "as_version_1": from_version_1,
+        "begun": version_begun(estimator.method),
     }
     encoder = AgentEncoder()
     tree = {name: encoder.encode(value, name) for name, value in state.items()}
-    if run is not None:  # a field of the format that the method now decides
-        tree["run"]["fields"]["may_damp"] = not from_version_1
     encoder.write(path, functions=list(encoder.functions.values()), state=tree)
 
 
@@ -55,7 +52,7 @@ def load(
         decoder.functions = _functions(decoder.document, functions, from_environment, path)
         state = {name: decoder.decode(node) for name, node in decoder.document["state"].items()}
         state = migrated("State", state, decoder.version)
-        method = as_version_1(state["method"]) if state["as_version_1"] else state["method"]
+        method = as_begun(state["method"], state["begun"])
         estimator = StreamingEstimator(_question(state["task"], state["rule"], state["seed"]), method)
         estimator.held = state["held"]
         estimator.run = state["run"]
@@ -70,6 +67,11 @@ def load(
             )
     estimator.replay_journal()
     return estimator
+
+
+def functions_needed(path: PathLike) -> list[str]:
+    with opened(path, "agent") as archive:
+        return list(AgentDecoder(AGENT, archive, path).document["functions"])
 
 
 def _saved_question(question: Question) -> SavedQuestion:

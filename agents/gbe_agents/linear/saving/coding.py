@@ -3,7 +3,7 @@
 from typing import Any
 
 from gbe_agents.core.archives import Decoder, Encoder, Format
-from gbe_agents.linear.saving.migrations import VERSION_1_METHODS, migrated
+from gbe_agents.linear.saving.migrations import EARLIER_METHODS, migrated
 from gbe_agents.linear.saving.schema import RECORDS, VERSION
 from gbe_agents.traces.rules import Step
 
@@ -15,7 +15,8 @@ class AgentEncoder(Encoder):
 
     def __init__(self) -> None:
         super().__init__(AGENT)
-        self.names |= {variant: self.names[kind] for kind, variant in VERSION_1_METHODS.items()}
+        for variants in EARLIER_METHODS.values():
+            self.names |= {variant: self.names[kind] for kind, variant in variants.items()}
         self.functions: dict[tuple[str, int], str] = {}
 
     def encode_object(self, value: Any, name: str) -> Any:

@@ -29,8 +29,14 @@ class _Version1LSTD(LSTD):
         return False
 
 
-class _Version1Gradient(Gradient):
-    """Its default step sizes did not adapt."""
+class _Version2Gradient(Gradient):
+    """Its default step sizes had no quick start."""
+
+    _quick_gain = 0.0
+
+
+class _Version1Gradient(_Version2Gradient):
+    """Nor did they adapt."""
 
     def _start(self, width: int, rule: Rule, scales: Scales) -> GradientWeights:
         weights = super()._start(width, rule, scales)
@@ -38,15 +44,32 @@ class _Version1Gradient(Gradient):
         return weights
 
 
-# An agent goes on with the defaults that it began under. So one from version 1 gets a variant of its method.
-VERSION_1_METHODS: dict[type, type] = {LSTD: _Version1LSTD} | {
-    kind: type(kind.__name__, (_Version1Gradient, kind), {}) for kind in (GTDa, GTDb, TDRC, TD)
+def _variants(base: type) -> dict[type, type]:
+    return {kind: type(kind.__name__, (base, kind), {}) for kind in (GTDa, GTDb, TDRC, TD)}
+
+
+# An agent goes on with the defaults that it began under. So one from an earlier version gets a variant of its method.
+EARLIER_METHODS: dict[int, dict[type, type]] = {
+    1: {LSTD: _Version1LSTD} | _variants(_Version1Gradient),
+    2: _variants(_Version2Gradient),
 }
 
 
-def as_version_1(method: LSTD | Gradient) -> LinearMethod:
+def as_begun(method: LSTD | Gradient, version: int) -> LinearMethod:
+    """Return the method with the defaults of a format version."""
     settings = {field.name: getattr(method, field.name) for field in dataclass_fields(method)}
-    return VERSION_1_METHODS[type(method)](**settings)
+    begun: LinearMethod = EARLIER_METHODS.get(version, {}).get(type(method), type(method))(**settings)
+    return begun
+
+
+def version_begun(method: object) -> int:
+    earlier = (version for version, variants in EARLIER_METHODS.items() if type(method) in variants.values())
+    return next(earlier, VERSION)
+
+
+def _weights_with_a_quick_start(fields: Fields) -> Fields:
+    """Its gain is 0, so it never acts."""
+    return {"vectors": np.pad(fields["vectors"], ((0, 2), (0, 0))), "scalars": np.pad(fields["scalars"], (0, 3))}
 
 
 def _limits_from_extremes(fields: Fields) -> Fields:
@@ -76,6 +99,11 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Tally": _limits_from_extremes,
         "Weights": _weights_with_a_history,
         "Source": lambda fields: {"remarks": ()},
+    },
+    2: {
+        "State": lambda fields: {"begun": 1 if fields["as_version_1"] else 2},
+        "TDRC": lambda fields: {"beta": 1.0},
+        "Weights": _weights_with_a_quick_start,
     },
 }
 

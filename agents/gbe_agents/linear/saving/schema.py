@@ -14,7 +14,7 @@ from gbe_agents.core.archives import record
 from gbe_agents.linear.counts.learner import CountsLearner
 from gbe_agents.linear.counts.sums import TransitionCounts
 from gbe_agents.linear.gradient.history import Period, WeightHistory
-from gbe_agents.linear.gradient.methods import TD, TDRC, GTDa, GTDb
+from gbe_agents.linear.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
 from gbe_agents.linear.gradient.step_sizes import StepFactors
 from gbe_agents.linear.gradient.weights import GradientWeights
 from gbe_agents.linear.lstd.blocks import Block
@@ -33,7 +33,7 @@ from gbe_gym.data.transitions import Transitions
 from gbe_gym.envs.mountain_car import PumpEnergy
 from gbe_gym.features import smooth, tabular, tiles
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass
@@ -88,7 +88,10 @@ RECORDS = {
     "Counts": record(TransitionCounts, "parts"),
     "GTDa": record(GTDa, _GRADIENT),
     "GTDb": record(GTDb, _GRADIENT),
-    "TDRC": record(TDRC, _GRADIENT),
+    "TDRC": record(TDRC, f"{_GRADIENT} beta"),
+    "ETD": record(ETD, f"{_GRADIENT} beta bound"),
+    "HTD": record(HTD, _GRADIENT),
+    "ProximalGTD2": record(ProximalGTD2, _GRADIENT),
     "TD": record(TD, _GRADIENT),
     "Weights": record(
         GradientWeights, "method vectors scalars default_step moments pending", pace="step_factors", course="history"
@@ -105,6 +108,8 @@ RECORDS = {
     "Composite": record(rules.Composite, "partition rules"),
     "Auto": record(rules.Auto),
     "Ladder": record(rules.Ladder, "bounds"),
+    "Emphatic": record(rules.Emphatic, "rule beta bound"),
+    "Hybrid": record(rules.Hybrid, "rule"),
     "OneHot": record(tabular.OneHot, "n start"),
     "Aggregation": record(tabular.Aggregation, "groups"),
     "Lookup": record(tabular.Lookup, "table"),

@@ -65,7 +65,7 @@ def start_run(
         prepared = (make_steps(completed(piece, question), question, features, None) for piece in pieces)
         squares = sum(rows.column_sums(rows.first_rows(s.table, len(s)), power=2).sum() for s in prepared)
         scale = float(np.sqrt(squares / sum(map(len, first)))) or 1.0
-    rule = rule or method._default_rule(scale)
+    rule = method._own_rule(rule or method._default_rule(scale), question)
     if isinstance(rule, Auto):
         rule = Ladder(tuple(rung * scale for rung in RUNGS))
     if method._needs_scales:

@@ -33,6 +33,8 @@ class StreamingEstimator:
     def __init__(self, question: Question, method: LearnerSettings) -> None:
         if isinstance(question.trace, Auto) and not method._chooses_bound:
             raise ValueError("Auto() works with LSTD only. Leave trace out, or pass one such as Bounded(50).")
+        if question.trace is not None:
+            method._own_rule(question.trace, question)
         self.question, self.method, self.rule = question, method, question.trace
         self.held: Held = []
         self.run: LearningState | None = None

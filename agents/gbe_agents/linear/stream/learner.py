@@ -92,6 +92,10 @@ class LearnerSettings(ABC):
     @abstractmethod
     def _default_rule(self, scale: float) -> Rule: ...
 
+    def _own_rule(self, rule: Rule, question: Question) -> Rule:
+        """Return the rule that it runs for the user's, or refuse one with which it is not defined."""
+        return rule
+
     @abstractmethod
     def _check_size(self, width: int, rule: Rule, sparse: bool) -> None:
         """Refuse a number of features that would not fit in memory."""

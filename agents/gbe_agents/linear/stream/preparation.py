@@ -46,7 +46,10 @@ def make_steps(data: Transitions, question: Question, features: FeatureMap, tail
     if isinstance(features, Catalogue):
         features = features.including(_in_time_order(exact_rows(states), others))
     try:
-        table = rows.feature_table(features, states, where)
+        if question.shared_tables is None or isinstance(features, Catalogue):
+            table = rows.feature_table(features, states, where)
+        else:
+            table = question.shared_tables.table(features, states, where)
     except checks.RowError as error:
         raise error.at(where) from None
     ratios = None

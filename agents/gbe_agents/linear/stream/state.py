@@ -16,7 +16,7 @@ from gbe_agents.linear.stream.preparation import make_steps
 from gbe_agents.linear.stream.sample import Sample
 from gbe_agents.traces import rows
 from gbe_agents.traces.coefficients import TraceCoefficients, TraceState, make_coefficients
-from gbe_agents.traces.rules import Rule, count_traces
+from gbe_agents.traces.rules import Hybrid, Rule, count_traces
 from gbe_agents.traces.steps import Steps
 from gbe_agents.traces.tracing import run_traces
 from gbe_gym.data import batches, checks
@@ -72,10 +72,11 @@ class LearningState:
             size = min(self.stride, block - self.position % block)
             part = completed(data[first : first + size], question)
             steps = make_steps(part, question, self.features, lane.tail)
-            self._check(steps, question, first == 0)
+            if question.shared_tables is None:
+                self._check(steps, question, first == 0)
             self.grow(steps.features, rows.width(steps.table), method)
             self.journal = self.journal and self.journal.including(steps, number, block)
-            coefficients = self._learn(steps, number, lane, question.horizon, watched=recent is not None)
+            coefficients = self._learn(steps, number, lane, question, watched=recent is not None)
             if recent is not None and coefficients is not None:
                 recent.append((steps, coefficients))
             first += size
@@ -101,15 +102,24 @@ class LearningState:
         self.position, self.journal = max(self.position, other.position), None
 
     def _learn(
-        self, steps: Steps, number: int, lane: StreamState, horizon: int | None, watched: bool
+        self, steps: Steps, number: int, lane: StreamState, question: Question, watched: bool
     ) -> TraceCoefficients | None:
-        totals, lane.episode = self.statistics.add(steps, lane.episode, self.learner.detailed, horizon)
-        self.log_checks.add(steps, lane.progress)
+        totals = np.zeros(0)
+        if question.shared_tables is None or self.learner.detailed:
+            totals, lane.episode = self.statistics.add(steps, lane.episode, self.learner.detailed, question.horizon)
+        if question.shared_tables is None:
+            self.log_checks.add(steps, lane.progress)
         self.sample = self.sample.offer(steps.data.observations, self.position)
         self.learner.observe(steps)
         coefficients = make_coefficients(self.rule, steps, lane.trace) if self.learner.uses_traces else None
         if coefficients is not None:
-            pieces = run_traces(steps, coefficients, lane.trace, every=watched, fused=self.learner.fuses_traces)
+            pieces = run_traces(
+                steps,
+                coefficients,
+                lane.trace,
+                every=watched or isinstance(self.rule, Hybrid),
+                fused=self.learner.fuses_traces,
+            )
             self.learner.learn(TracedSteps(steps, coefficients, pieces, number, self.position, totals))
         lane.tail = steps.boundaries.tail
         self.position += len(steps)
