@@ -11,19 +11,26 @@ from gbe_agents.agent import GBEAgent
 from gbe_agents.callbacks import BaseCallback, ProgressBarCallback, TensorBoardCallback
 from gbe_agents.evaluation import evaluate, evaluate_logs, rank
 from gbe_agents.linear.eligibility import eligibility_traces
-from gbe_agents.linear.gradient.methods import TD, TDRC, GTDa, GTDb
+from gbe_agents.linear.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.neural.critic.method import FQE
 from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.neural.model.method import ModelBased
+from gbe_agents.online.horde import Horde
+from gbe_agents.online.study import Study
+from gbe_agents.online.sweeping import sweep
 from gbe_agents.reports.ranking import Ranking
 from gbe_agents.reports.report import Report
 from gbe_agents.traces.rules import ABQ, Auto, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
+from gbe_agents.traces.targets import td_targets
 from gbe_agents.traces.tracing import DivergenceError
+from gbe_gym.prediction import Prediction
 
 __all__ = [
     "ABQ",
+    "ETD",
     "FQE",
+    "HTD",
     "LSTD",
     "TD",
     "TDRC",
@@ -37,18 +44,24 @@ __all__ = [
     "GBEAgent",
     "GTDa",
     "GTDb",
+    "Horde",
     "LearnedModel",
     "ModelBased",
+    "Prediction",
     "ProgressBarCallback",
+    "ProximalGTD2",
     "Ranking",
     "Report",
     "Retrace",
+    "Study",
     "TensorBoardCallback",
     "TreeBackup",
     "eligibility_traces",
     "evaluate",
     "evaluate_logs",
     "rank",
+    "sweep",
+    "td_targets",
 ]
 
 

@@ -14,10 +14,10 @@ from scripts import manual
 ROOT = Path(__file__).parents[2]
 ORDER = """
 traces inference core checks needs regression nuisance reports inputs tables linear neural seam theory behavior
-questions verification choice answering evaluation callbacks agent sb3 d3rlpy cli
+questions verification choice answering evaluation callbacks acting agent online sb3 d3rlpy cli
 """
 LAYERS = [[part] for part in ORDER.split()]
-GYM_LAYERS = [["data"], ["policies", "features"], ["problem"], ["collection"], ["envs", "logs"]]
+GYM_LAYERS = [["data"], ["policies", "features"], ["problem", "prediction"], ["collection"], ["envs", "logs"]]
 NETWORKS = {"torch", "stable_baselines3"}
 WITHOUT_EXTRAS = """
 import sys

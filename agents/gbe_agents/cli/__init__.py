@@ -16,6 +16,7 @@ from gbe_agents.cli.evaluate import evaluate
 from gbe_agents.cli.fit import fit
 from gbe_agents.cli.inspect import inspect
 from gbe_agents.cli.rank import rank
+from gbe_agents.cli.sweep import sweep
 from gbe_agents.reports.wording import printable
 
 MISTAKES = (ValueError, TypeError, OSError, ImportError, ArithmeticError, MemoryError, gymnasium.error.Error)
@@ -25,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (inspect, evaluate, rank, fit, compare, collect):
+for _command in (inspect, evaluate, rank, fit, compare, sweep, collect):
     app.command()(_command)
 
 

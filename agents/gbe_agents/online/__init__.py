@@ -1,0 +1,1 @@
+"""Many predictions from one stream, and many settings on the same runs."""
