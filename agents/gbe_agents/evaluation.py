@@ -33,6 +33,7 @@ def evaluate(
     average: bool = False,
     reward_function: RewardFunction | None = None,
     level: float = 0.95,
+    sequential: bool = False,
     outcomes: Sequence[str] | None = None,
     by: str | None = None,
     quantiles: Sequence[float] | None = None,
@@ -64,6 +65,7 @@ def evaluate(
         reward_function: A known formula of observations, actions and next observations. It replaces the logged rewards,
             and a model's learned ones.
         level: Of every interval.
+        sequential: Widen the intervals so that they hold at every look at a growing log at once.
         outcomes: Other columns, whose expected sums are given beside the value.
         by: A column whose value at an episode's start puts it in a segment. Numbers are cut into bands.
         quantiles: Shares such as 0.1, for those quantiles of an episode's return and the mean below each.
@@ -90,6 +92,7 @@ def evaluate(
         horizon=horizon,
         average=average,
         level=level,
+        sequential=sequential,
         **checked_details(outcomes, by, quantiles),
         features=features,
         trace=trace,
@@ -140,6 +143,7 @@ def rank(
     average: bool = False,
     reward_function: RewardFunction | None = None,
     level: float = 0.95,
+    sequential: bool = False,
     outcomes: Sequence[str] | None = None,
     by: str | None = None,
     quantiles: Sequence[float] | None = None,
@@ -172,6 +176,7 @@ def rank(
         average: As for `evaluate`.
         reward_function: As for `evaluate`.
         level: As for `evaluate`.
+        sequential: As for `evaluate`.
         outcomes: As for `evaluate`.
         by: As for `evaluate`.
         quantiles: As for `evaluate`.
@@ -198,6 +203,7 @@ def rank(
         horizon=horizon,
         average=average,
         level=level,
+        sequential=sequential,
         **checked_details(outcomes, by, quantiles),
         features=features,
         trace=trace,

@@ -37,6 +37,7 @@ def evaluate(
     average: options.Average = False,
     reward_function: options.RewardFunction = None,
     level: options.Level = 0.95,
+    sequential: options.Sequential = False,
     outcomes: options.Outcomes = None,
     by: options.By = None,
     quantiles: options.Quantiles = None,
@@ -77,6 +78,7 @@ def evaluate(
         }
         question: dict[str, Any] = {"start": start, "horizon": horizon, "level": level, "device": device} | details
         question |= {"average": average, "reward_function": options.load_function(reward_function)}
+        question |= {"sequential": sequential}
         if len(sources) == 1 and not _is_log(sources[0]):
             _refuse(
                 "log files",
@@ -122,7 +124,7 @@ def _in_environment(
         (target is None or target.has_ratio)
         and question["horizon"] is None
         and question["level"] == 0.95
-        and not (question["quantiles"] or question["average"] or question["reward_function"])
+        and not (question["quantiles"] or question["average"] or question["reward_function"] or question["sequential"])
         and isinstance(settings["method"], LinearMethod | None)
     ):
         agent = GBEAgent(env, behavior=behavior, **settings)

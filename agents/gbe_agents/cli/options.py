@@ -49,6 +49,7 @@ Seed = Annotated[int, typer.Option(min=0, help="For the environment, the actions
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 Horizon = Annotated[int | None, typer.Option(min=1, help="Report the return over an episode's first so many steps.")]
 Level = Annotated[float, typer.Option(help="Of every interval.")]
+Sequential = Annotated[bool, typer.Option("--sequential", help="Intervals that hold at every look at a growing log.")]
 Average = Annotated[bool, typer.Option("--average", help="The mean reward for a step, in place of a discount.")]
 RewardFunction = Annotated[str | None, typer.Option(metavar="MODULE:NAME", help="A formula for the reward.")]
 Outcomes = Annotated[

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.core.formula import Formula
+from gbe_agents.inference.sequential import level_at_each_look
 from gbe_agents.traces.rows import SharedTables
 from gbe_agents.traces.rules import Rule
 from gbe_gym.data import checks
@@ -57,6 +58,7 @@ class Question:
     average: bool = False
     formula: Formula | None = None
     level: float = 0.95
+    sequential: bool = False
     outcomes: tuple[str, ...] = ()
     by: str | None = None
     quantiles: tuple[float, ...] = ()
@@ -134,6 +136,12 @@ class Question:
     @property
     def has_untried_policies(self) -> bool:
         return any(isinstance(policy, Untried) for policy in (*self.targets.values(), self.behavior))
+
+    def level_for(self, steps: int, episodes: int) -> float:
+        """Return the level at which the intervals on a log of this size are worked out."""
+        if not self.sequential:
+            return self.level
+        return level_at_each_look(self.level, steps if self.average or episodes <= 1 else episodes)
 
     def about(self, *names: str) -> "Question":
         """The same question about some of the targets."""

@@ -65,6 +65,7 @@ class Contents:
     lift: Quantity | None = None
     allowances: dict[str, float] = field(default_factory=dict)
     level: float = 0.95
+    sequential: bool = False
     outcomes: dict[str, Comparison] = field(default_factory=dict)
     by: str | None = None
     segments: dict[Hashable, Segment] = field(default_factory=dict)
@@ -81,6 +82,7 @@ class Contents:
     version: str = gbe_gym.__version__
     _replay: Replay | None = field(default=None, compare=False)
     _week: Week | None = field(default=None, compare=False)
+    _level_of_look: float | None = field(default=None, compare=False)
     _lift: Estimate | None = field(default=None, compare=False)
     _words: dict[str, str] = field(default_factory=dict, compare=False)  # the log's own names for its fields
 
@@ -90,7 +92,8 @@ class Contents:
             return "This report has no lift over the behavior. Use evaluate() or rank()."
         if any(finding.code in NOT_COVERED and finding.severity == "warning" for finding in self.findings):
             return planning.NO_OVERLAP
-        return planning.episodes_for(self.lift.value if size is None else size, self._lift, self.episodes, self.level)
+        level = self._level_of_look or self.level
+        return planning.episodes_for(self.lift.value if size is None else size, self._lift, self.episodes, level)
 
     @property
     def _per(self) -> str:
@@ -119,7 +122,7 @@ class Contents:
     @property
     def _percent(self) -> str:
         """The intervals' level."""
-        return f"{100 * self.level:g}%"
+        return f"{100 * self.level:g}% sequential" if self.sequential else f"{100 * self.level:g}%"
 
     @property
     def _question(self) -> str:

@@ -28,6 +28,7 @@ COLUMNS = pl.Schema(
         **{f"{name}{end}": pl.Float64() for name in ("lift", "behavior") for end in ("", "_low", "_high")},
         "robustness": pl.Float64(),
         "episodes_needed": pl.Int64(),
+        "sequential": pl.Boolean(),
     }
 )
 

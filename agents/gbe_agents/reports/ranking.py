@@ -145,7 +145,8 @@ class Ranking:
 
 
 def make_ranking(found: Answers, failures: dict[str, str], question: Question, source: Source) -> Ranking:
-    level = question.level
+    evidence = next(iter(found.by_name.values())).solution.evidence
+    level = question.level_for(evidence.steps, evidence.episodes)
     solutions = {name: within_reach(answer.solution) for name, answer in found.by_name.items()}
     order = sorted(solutions, key=lambda name: -solutions[name].value)
     estimates = {name: solutions[name].estimate for name in order}

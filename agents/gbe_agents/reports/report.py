@@ -43,11 +43,11 @@ class Report(Contents):
     Attributes:
         value: The mean estimated value over the start states.
         interval: Low and high. A fixed rule's covers noise alone. A gradient method may have none.
-        behavior: The `value` and the `interval` of the policy that wrote the log, for the same question. An agent,
-            which sees its rows once, has None.
+        behavior: The `value` and the `interval` of the policy that wrote the log, for the same question.
         lift: The same for this policy's value less the behavior's. Noise that the two share cancels. For that, LSTD
             takes the behavior's value from its own fit, which is among the baselines.
         level: That of the intervals.
+        sequential: Whether they hold at every look at a growing log at once.
         outcomes: For each column that was asked for, its expected sum: a `value`, an `interval`, a `lift` and the
             `behavior`'s own.
         by: The column that makes the segments.
@@ -210,7 +210,7 @@ def lift_of(answer: Answer) -> Estimate | None:
 
 
 def make_report(answer: Answer, question: Question, source: Source | None = None) -> Report:
-    level = question.level
+    level = question.level_for(answer.solution.evidence.steps, answer.solution.evidence.episodes)
     lift = lift_of(answer)
     solution = within_reach(answer.solution).finding(*details.about_thin_segments(answer.details))
     if lift is not None and not solution.warnings and not all(map(math.isfinite, lift.interval(level))):
@@ -227,7 +227,8 @@ def make_report(answer: Answer, question: Question, source: Source | None = None
         interval=estimate.interval(level) if estimate.has_interval else None,
         behavior=None if behavior is None else quantity(behavior, level),
         lift=None if lift is None else quantity(lift, level),
-        level=level,
+        level=question.level,
+        sequential=question.sequential,
         by=question.by,
         **details.fields_of(answer.details, answer.behavior_details, level),
         sensitivity=answer.sensitivity,
@@ -254,6 +255,7 @@ def make_report(answer: Answer, question: Question, source: Source | None = None
         seed=None if question.seed is None else int(question.seed),
         _words=_own_words(source),
         _lift=lift,
+        _level_of_look=level,
         _week=evidence.week,
         _replay=evidence.replay,
     )
