@@ -5,8 +5,11 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from gbe_agents.cli.gate import Gate
+from gbe_agents.reports.markdown import escaped
 from gbe_agents.reports.ranking import Ranking
 from gbe_agents.reports.report import Report
+from gbe_gym.data.files import replacing
 
 
 @dataclass(frozen=True)
@@ -17,14 +20,23 @@ class Outputs:
     plot: Path | None
     html: Path | None
     logdir: Path | None
+    markdown: Path | None = None
 
     def __post_init__(self) -> None:
         check_picture(self.plot)
         check_writable("--html", self.html)
+        check_writable("--markdown", self.markdown)
         check_writable("--logdir", self.logdir, is_folder=True)
 
-    def write(self, result: Report | Ranking) -> None:
-        print(json.dumps(result.to_dict()) if self.as_json else result)
+    def write(self, result: Report | Ranking, gate: Gate | None = None) -> None:
+        if self.as_json:
+            print(json.dumps(result.to_dict() | ({"gate": gate._asdict()} if gate else {})))
+        else:
+            print(f"{result}\n{gate.reason}" if gate else result)
+        if self.markdown is not None and isinstance(result, Ranking):
+            opening = f"**{escaped(gate.reason)}**\n\n" if gate else ""
+            with replacing(self.markdown) as file:
+                file.write((opening + result.to_markdown()).encode(errors="replace"))
         if self.plot is not None:
             result.plot(self.plot)
         if self.html is not None:

@@ -10,6 +10,7 @@ import typer
 
 from gbe_agents import evaluation
 from gbe_agents.cli import options
+from gbe_agents.cli.gate import check_gate, gate_of
 from gbe_agents.cli.outputs import Outputs
 from gbe_agents.inputs import open_data, with_asked
 
@@ -50,14 +51,21 @@ def rank(
     logdir: options.Logdir = None,
     plot: options.Plot = None,
     html: options.Html = None,
+    markdown: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a summary for a pull request.")] = None,
+    gate: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Exit 0 if its lift is clearly above -margin, 3 if clearly below, else 4."),
+    ] = None,
+    margin: Annotated[float | None, typer.Option(help="The loss that --gate puts up with. By default 0.")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Rank several policies from one log, with intervals on their values and on their differences."""
-    outputs = Outputs(as_json, plot, html, logdir)
+    outputs = Outputs(as_json, plot, html, logdir, markdown)
     details = options.load_details(outcomes, by, quantiles)
     named = dict(map(_with_name, target))
     if len(named) < len(target):
         raise ValueError("Two of the --target options have the same name. Write NAME=... to tell them apart.")
+    check_gate(gate, margin, named)
     if normalize and len(normalize) not in (1, len(target)):
         raise ValueError(f"Give --normalize once, or once for each of the {len(target)} targets.")
     statistics = [normalize[n % len(normalize)] if normalize else None for n in range(len(target))]
@@ -94,7 +102,10 @@ def rank(
             device=device,
             tensorboard_log=logdir,
         )
-    outputs.write(found)
+    outcome = None if gate is None else gate_of(found, gate, margin or 0.0)
+    outputs.write(found, outcome)
+    if outcome is not None:
+        raise typer.Exit(outcome.status)
 
 
 def _with_name(text: str) -> tuple[str, str]:

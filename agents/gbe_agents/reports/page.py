@@ -17,6 +17,7 @@ from gbe_agents.reports.contents import Comparison, Contents
 from gbe_agents.reports.verdict import decision_of
 from gbe_gym.data.files import PathLike, replacing
 
+MOST_SHOWN = 12  # candidates. The table of pairs grows as their square.
 Reports = Mapping[str, Contents]
 Differences = Mapping[tuple[str, str], tuple[float, Interval]]
 
@@ -50,7 +51,9 @@ class Page(NamedTuple):
             file.write(page.encode(errors="replace"))
 
     def rendered(self, whole: bool) -> str:
-        reports, decision = self.reports, decision_of(self.reports, self.better, self.contenders)
+        decision = decision_of(self.reports, self.better, self.contenders)
+        shown = {*list(self.reports)[:MOST_SHOWN], decision.about}
+        reports = {name: one for name, one in self.reports.items() if name in shown}
         lifts = {
             str(name): Comparison(one.value, one.interval or (-math.inf, math.inf), one.lift, one.behavior)
             for name, one in reports.items()
@@ -60,6 +63,7 @@ class Page(NamedTuple):
             whole=whole,
             reports=reports,
             names=list(reports),
+            left_out=len(self.reports) - len(reports),
             best=reports[decision.about],
             differences=self.differences,
             failures=self.failures,

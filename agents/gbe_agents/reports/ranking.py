@@ -11,7 +11,9 @@ from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.comparisons import clearly_positive, contenders
 from gbe_agents.reports.contents import Quantity
 from gbe_agents.reports.details import as_text, quantity
+from gbe_agents.reports.markdown import summary
 from gbe_agents.reports.report import Report, lift_of, make_report, within_reach
+from gbe_agents.reports.verdict import Decision, Verdict, decision_of
 from gbe_agents.reports.wording import plain, remarks_by_text, share_of, table, with_interval, wrapped
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.source import Source
@@ -61,10 +63,16 @@ class Ranking:
         """The names, best first."""
         return list(self.reports)
 
+    @property
+    def verdict(self) -> Verdict:
+        """The `decision`, which is "switch", "keep" or "unknown"; its `candidate`; and the `reason`."""
+        return self._decision().verdict
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON."""
         pairs = itertools.combinations(self.order, 2)
         return {
+            "verdict": self.verdict._asdict(),
             "order": self.order,
             "behavior": plain(self.behavior),
             "better_than_behavior": self.better_than_behavior,
@@ -76,13 +84,17 @@ class Ranking:
 
     def to_frame(self) -> "pl.DataFrame":
         """A polars frame with a row for each candidate, best first, and its lead over the next."""
+        import polars as pl
+
         from gbe_agents.reports.frames import frame_of
 
         leads = [self.differences[pair] for pair in itertools.pairwise(self.order)]
         frame = frame_of(list(self.reports.values()), self.order, leads)
         lists = {"better_than_behavior": self.better_than_behavior, "contender": self.contenders}
+        decision, candidate, _ = self.verdict
         return frame.with_columns(
-            **{key: np.isin(frame["policy"], list(map(str, names))) for key, names in lists.items()}
+            **{key: np.isin(frame["policy"], list(map(str, names))) for key, names in lists.items()},
+            verdict=pl.Series([decision if name == candidate else None for name in self.order], dtype=pl.String),
         )
 
     def to_html(self, path: PathLike) -> None:
@@ -93,6 +105,10 @@ class Ranking:
         """
         self._page().save(path)
 
+    def to_markdown(self) -> str:
+        """A short summary, for a pull request: the verdict, the best candidates' lifts, and their warnings."""
+        return summary(self._decision(), self.reports, self.failures)
+
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the candidates' intervals, and any learned model beside held-out episodes.
 
@@ -102,6 +118,9 @@ class Ranking:
         from gbe_agents.reports.plots import ranking_figure, replay_of, saved
 
         return saved(ranking_figure(self.reports, replay_of(self.reports)), path)
+
+    def _decision(self) -> Decision:
+        return decision_of(self.reports, self.better_than_behavior, self.contenders)
 
     def _repr_html_(self) -> str:
         return self._page().rendered(whole=False)
