@@ -20,6 +20,7 @@ LEAST_SHARE, LEAST_SHARE_OF_MOTION = 0.02, 0.25
 LEAST_DEVIATIONS = 4.0
 MOST_SUSPECTS = 2
 MOST_LABEL_COLUMNS = 6
+LABEL_FOLDS = 8  # a mean that left out just one episode would give that episode's rewards away
 STRETCH = 50  # rows that are held out together
 
 
@@ -118,12 +119,13 @@ def _label_means(data: Transitions) -> np.ndarray:
     places = list(data.source.observation_labels or ())[:MOST_LABEL_COLUMNS]
     observations = batches.flatten(data.observations)
     episodes = positions_of(data).episodes
+    parts = folds(episodes, LABEL_FOLDS)
     rewards = data.rewards - data.rewards.mean()
     means = [np.zeros((len(data), 0))]
     for chosen in (*itertools.combinations(places, 1), *itertools.combinations(places, 2)):
         cells = cells_of(observations[:, chosen])
-        own = cells_of(np.column_stack([cells, episodes]))
+        own = cells_of(np.column_stack([cells, parts]))
         sums = np.bincount(cells, rewards)[cells] - np.bincount(own, rewards)[own]
         counts = np.bincount(cells)[cells] - np.bincount(own)[own]
-        means.append(sums / (counts + np.bincount(own).mean()))
+        means.append(sums / (counts + len(data) / (episodes[-1] + 2)))
     return np.column_stack(means)

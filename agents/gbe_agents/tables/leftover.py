@@ -16,14 +16,15 @@ from gbe_agents.regression.terms import Constant, Main
 from gbe_agents.tables.bellman import ActionValues, Equations
 from gbe_agents.tables.weighing import Block
 
-# On worlds 0 to 109 of `scripts.random_worlds`, these cut the lifts' mean error by a tenth, and raise the share of
-# intervals that hold from 81% to 91%. Where the true functions are smooth they widen an interval by under a tenth.
+# On 50 drawn worlds, 97% of the lifts' intervals hold. With no allowance, on worlds 0 to 99 of
+# `scripts.random_worlds`, 82% do.
 FURTHER = 0.5  # of both moves, that is added to the value
+OF_NOISE = 8.0  # What the trees leave is 3 to 13 times their move times their share of noise, on three kinds of world
 OF_TREES, OF_CURVES = 2.0, 0.7  # times each move, that the interval allows for
 
 
 class Leftover(NamedTuple):
-    """How far the trees moved the value; and all bent terms, times the share of their fit that is noise."""
+    """How far the trees, and all bent terms, moved the value. Each is scaled by the share of its fit that is noise."""
 
     by_trees: float = 0.0
     by_curves: float = 0.0
@@ -50,7 +51,10 @@ def leftover_of(values: ActionValues, block: Block, start: np.ndarray, question:
     if question.follows_log or not are_bent.any():
         return Leftover()
     straight = least_squares.without(are_bent)
-    by_trees = moved_from(least_squares.without(are_boosted)) if are_boosted.any() else 0.0
+    by_trees = 0.0
+    if are_boosted.any():
+        noise = max(term.share_of_noise for term in block.rows.features.design.terms if isinstance(term, Boosted))
+        by_trees = min(OF_NOISE * noise, 1) * moved_from(least_squares.without(are_boosted))
     return Leftover(by_trees, _share_of_noise(least_squares, straight, block.rewards) * moved_from(straight))
 
 
