@@ -89,6 +89,7 @@ class GBEAgent(OnlineLearner):
             interest=interest,
             true_values=true_values,
             seed=None if seed is None else int(seed),
+            keeps_returns=True,
         )
         question = make_question(self._inspected, target, behavior, settings)
         self._estimator = StreamingEstimator(question, LSTD() if method is None else as_linear(method))
@@ -125,12 +126,17 @@ class GBEAgent(OnlineLearner):
         return self._values().action_values(observations)
 
     def report(self, start: Start = "episodes") -> Report:
-        """The mean value over some states, with its interval and warnings.
+        """The mean value over some states, with its interval, its lift over the behavior, and warnings.
 
         Args:
             start: "episodes" for their starts, "visited" for all logged states, or a batch of observations.
         """
-        return make_report(Answer(self._values().read(start)), replace(self._estimator.question, start=start))
+        values = self._values()
+        answer = Answer(values.read(start))
+        if (returns := values.run.returns) is not None:
+            behavior = returns.estimate(start)
+            answer = replace(answer, behavior=behavior, reference=behavior).finding(*returns.about_change())
+        return make_report(answer, replace(self._estimator.question, start=start))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned file without pickle. If that fails, any old file stays whole.
@@ -155,7 +161,7 @@ class GBEAgent(OnlineLearner):
             estimator = archive.load(path, functions, lambda name: None, None)
         else:
             estimator = archive.load(path, functions, agent._inspected.borrow, agent._inspected.action_space)
-        estimator.question = with_truth(estimator.question, agent._inspected)
+        estimator.question = replace(with_truth(estimator.question, agent._inspected), keeps_returns=True)
         agent._estimator = estimator
         return agent
 

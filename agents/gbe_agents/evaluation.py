@@ -45,6 +45,7 @@ def evaluate(
     scheduler: str | None = None,
     device: str = "cpu",
     tensorboard_log: PathLike | None = None,
+    tensorboard_step: int | None = None,
     progress_bar: bool | None = None,
 ) -> Report:
     """Estimate a policy's value from data that another policy produced, with an interval and warnings.
@@ -79,6 +80,7 @@ def evaluate(
         scheduler: The address of a Dask cluster to sum them on.
         device: Where networks are fitted.
         tensorboard_log: A folder for the estimate and the networks' losses.
+        tensorboard_step: Add a point at this step to that folder's curves, in place of a new run.
         progress_bar: Whether to show progress. By default it is shown on a terminal.
 
     Examples:
@@ -101,6 +103,7 @@ def evaluate(
         seed=seed,
         device=device,
         tensorboard_log=tensorboard_log,
+        tensorboard_step=tensorboard_step,
         progress_bar=progress.wanted(progress_bar),
     )
     columns = with_asked(columns, question.outcomes, question.by)
@@ -155,6 +158,7 @@ def rank(
     scheduler: str | None = None,
     device: str = "cpu",
     tensorboard_log: PathLike | None = None,
+    tensorboard_step: int | None = None,
     progress_bar: bool | None = None,
 ) -> Ranking:
     """Evaluate several candidate policies on the same data, best first, with an interval on each difference.
@@ -188,6 +192,7 @@ def rank(
         scheduler: As for `evaluate`.
         device: As for `evaluate`.
         tensorboard_log: As for `evaluate`.
+        tensorboard_step: As for `evaluate`.
         progress_bar: As for `evaluate`.
 
     Examples:
@@ -212,6 +217,7 @@ def rank(
         seed=seed,
         device=device,
         tensorboard_log=tensorboard_log,
+        tensorboard_step=tensorboard_step,
         progress_bar=progress.wanted(progress_bar),
     )
     columns = with_asked(columns, question.outcomes, question.by)

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -23,12 +24,12 @@ def gbe_rank(folder, *flags):
     for name, table in TARGETS.items():
         (folder / f"{name}.json").write_text(json.dumps(table))
     targets = [f"--target={name}={name}.json" for name in TARGETS]
-    command = [sys.executable, "-m", "gbe_agents", "rank", "log.csv", "--ends=step", "--gamma=1", *targets, *flags]
+    command = [Path(sys.executable).with_name("gbe"), "rank", "log.csv", "--ends=step", "--gamma=1", *targets, *flags]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
 
 
 @pytest.mark.parametrize(
-    ("flags", "status"), [("good", 0), ("bad", 3), ("bad --margin 0.5", 4), ("bad --margin 1", 0), ("nobody", 2)]
+    ("flags", "status"), [("good", 0), ("bad", 3), ("bad --margin 0.52", 4), ("bad --margin 1", 0), ("nobody", 2)]
 )
 def test_the_exit_status_is_the_gates(flags, status, tmp_path):
     assert gbe_rank(tmp_path, "--gate", *flags.split()).returncode == status

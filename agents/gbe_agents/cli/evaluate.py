@@ -58,6 +58,7 @@ def evaluate(
     seed: options.Seed = 0,
     device: options.Device = "cpu",
     logdir: options.Logdir = None,
+    tensorboard_step: options.TensorboardStep = None,
     plot: options.Plot = None,
     html: options.Html = None,
     as_json: options.Json = False,
@@ -78,7 +79,7 @@ def evaluate(
         }
         question: dict[str, Any] = {"start": start, "horizon": horizon, "level": level, "device": device} | details
         question |= {"average": average, "reward_function": options.load_function(reward_function)}
-        question |= {"sequential": sequential}
+        question |= {"sequential": sequential, "tensorboard_step": tensorboard_step}
         if len(sources) == 1 and not _is_log(sources[0]):
             _refuse(
                 "log files",
@@ -123,6 +124,7 @@ def _in_environment(
     if (
         (target is None or target.has_ratio)
         and question["horizon"] is None
+        and question["tensorboard_step"] is None
         and question["level"] == 0.95
         and not (question["quantiles"] or question["average"] or question["reward_function"] or question["sequential"])
         and isinstance(settings["method"], LinearMethod | None)

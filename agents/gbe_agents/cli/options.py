@@ -85,6 +85,7 @@ Actions = Annotated[
 ]
 Device = Annotated[str, typer.Option(help="Where networks are fitted.")]
 Logdir = Annotated[Path | None, typer.Option(help="Log to this folder for TensorBoard.")]
+TensorboardStep = Annotated[int | None, typer.Option(min=0, help="Add a point at this step to --logdir's curves.")]
 Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a self-contained page to this file.")]
 Model = Annotated[Path | None, typer.Option(help="A model that gbe fit saved, which answers with no new fit.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")]

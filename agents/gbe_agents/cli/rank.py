@@ -49,6 +49,7 @@ def rank(
     seed: options.Seed = 0,
     device: options.Device = "cpu",
     logdir: options.Logdir = None,
+    tensorboard_step: options.TensorboardStep = None,
     plot: options.Plot = None,
     html: options.Html = None,
     markdown: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a summary for a pull request.")] = None,
@@ -101,6 +102,7 @@ def rank(
             seed=seed,
             device=device,
             tensorboard_log=logdir,
+            tensorboard_step=tensorboard_step,
         )
     outcome = None if gate is None else gate_of(found, gate, margin or 0.0)
     outputs.write(found, outcome)

@@ -13,11 +13,11 @@ if TYPE_CHECKING:
 
 
 class TensorBoardWriter:
-    """Events go into `log_dir` itself, or into `run_2`, `run_3`, ... below it if it already holds a run."""
+    """Events go into `log_dir`. If that holds a run and this does not continue it, into `run_2`, ... below it."""
 
-    def __init__(self, log_dir: PathLike) -> None:
+    def __init__(self, log_dir: PathLike, continues: bool = False) -> None:
         self.root = Path(log_dir)
-        self.folder: Path | None = None
+        self.folder = self.root if continues else None
         self._writer: Any = None
 
     def scalars(self, values: dict[str, float], step: int) -> None:

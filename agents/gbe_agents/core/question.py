@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from gbe_agents.core.events import TensorBoardWriter
@@ -43,6 +44,7 @@ class Question:
         behavior: The policy that acted, for data without its probabilities.
         borrowed: The names of the settings that came from an environment. The data's own columns overrule those.
         follows_log: The one target is the behavior itself, whose decisions are the logged actions.
+        keeps_returns: Sum the behavior's returns as the rows go by, since they cannot be read again.
         writer: Logs to `tensorboard_log`. It is the same throughout, so that losses and estimates make one run.
         shared_tables: Of one of a horde's predictions. Those share their features, and make no report.
         memory: Where a user's method with `_estimate` may keep something from one report to the next.
@@ -69,8 +71,10 @@ class Question:
     borrowed: tuple[str, ...] = ()
     device: str = "cpu"
     tensorboard_log: PathLike | None = None
+    tensorboard_step: int | None = None
     progress_bar: bool = False
     follows_log: bool = False
+    keeps_returns: bool = False
     behavior_is_estimated: bool = False
     writer: TensorBoardWriter | None = None
     shared_tables: SharedTables | None = None
@@ -78,8 +82,14 @@ class Question:
 
     def __post_init__(self) -> None:
         check_start(self.start)
+        if self.tensorboard_step is not None:
+            if not isinstance(self.tensorboard_step, numbers.Integral) or self.tensorboard_step < 0:
+                raise ValueError(f"tensorboard_step must be a whole number, 0 or more; got {self.tensorboard_step!r}.")
+            if self.tensorboard_log is None:
+                raise ValueError("tensorboard_step needs a folder. Pass tensorboard_log=, or --logdir.")
         if self.writer is None and self.tensorboard_log is not None:
-            object.__setattr__(self, "writer", TensorBoardWriter(self.tensorboard_log))
+            own = "" if self.tensorboard_step is None else f"fit_{self.tensorboard_step}"
+            object.__setattr__(self, "writer", TensorBoardWriter(Path(self.tensorboard_log, own)))
         object.__setattr__(self, "horizon", checked_horizon(self.horizon))
         if not (isinstance(self.level, numbers.Real) and 0.5 <= self.level < 1):
             raise ValueError(f"level must be at least 0.5 and below 1, such as 0.95; got {self.level!r}.")

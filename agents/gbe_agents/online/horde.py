@@ -167,7 +167,7 @@ class Horde(OnlineLearner):
         for agent in self._agents.values():
             estimator = agent._estimator
             estimator.question = replace(
-                estimator.question, features=features, true_values=None, shared_tables=self._tables
+                estimator.question, features=features, true_values=None, keeps_returns=False, shared_tables=self._tables
             )
             if estimator.run is not None and features is not None and not isinstance(features, Catalogue):
                 estimator.run.features = features

@@ -102,6 +102,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     },
     2: {
         "State": lambda fields: {"begun": 1 if fields["as_version_1"] else 2},
+        "Run": lambda fields: {"returns": None},
         "TDRC": lambda fields: {"beta": 1.0},
         "Weights": _weights_with_a_quick_start,
     },

@@ -20,6 +20,7 @@ from gbe_agents.linear.gradient.weights import GradientWeights
 from gbe_agents.linear.lstd.blocks import Block
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.linear.lstd.sums import LSTDSums
+from gbe_agents.linear.stream.behavior_returns import BehaviorReturns
 from gbe_agents.linear.stream.journal import Journal
 from gbe_agents.linear.stream.sample import Sample
 from gbe_agents.linear.stream.state import LearningState, StreamState
@@ -55,10 +56,11 @@ RECORDS = {
     "Task": record(SavedQuestion, "features gamma target behavior values interest true_values borrowed"),
     "Run": record(
         LearningState,
-        "features rule learner sample source stride lanes position own_problem journal example",
+        "features rule learner sample source stride lanes position own_problem journal example returns",
         tally="statistics",
         audit="log_checks",
     ),
+    "Returns": record(BehaviorReturns, "sums size traces firsts"),
     "Lane": record(StreamState, "trace tail episode", trail="progress"),
     "Tally": record(
         EpisodeStatistics,

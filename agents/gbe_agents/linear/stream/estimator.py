@@ -10,6 +10,7 @@ import numpy as np
 from gbe_agents.checks.statistics import EpisodeStatistics
 from gbe_agents.core.completion import completed
 from gbe_agents.core.question import Question
+from gbe_agents.linear.stream.behavior_returns import BehaviorReturns
 from gbe_agents.linear.stream.calibration import CALIBRATION_ROWS, can_count, needs_calibration, probe_steps, start_run
 from gbe_agents.linear.stream.learner import MOST_BLOCKS, LearnerSettings, Scales
 from gbe_agents.linear.stream.preparation import follow, make_steps
@@ -119,6 +120,8 @@ class StreamingEstimator:
                 parts.append((lane, data[CALIBRATION_ROWS:]))
         exact = sum(len(data) for _, data in parts) <= CALIBRATION_ROWS  # then the order of arrival need not count
         run = self.empty_run(data for _, data in (sorted(parts, key=lambda part: part[0]) if exact else parts))
+        if self.question.keeps_returns:
+            run.returns = BehaviorReturns()
         run.learner.prepare(sum(len(data) for _, data in parts))
         for lane, data in parts:
             run.add(data, lane, self.question, self.method, self.recent)

@@ -10,6 +10,7 @@ from gbe_agents.checks.log_checks import EpisodeProgress, LogChecks
 from gbe_agents.checks.statistics import EpisodeStatistics, OpenEpisode
 from gbe_agents.core.completion import agrees, completed, departs_from_environment
 from gbe_agents.core.question import Question
+from gbe_agents.linear.stream.behavior_returns import BehaviorReturns
 from gbe_agents.linear.stream.journal import Journal
 from gbe_agents.linear.stream.learner import Learner, LearnerSettings, TracedSteps
 from gbe_agents.linear.stream.preparation import make_steps
@@ -56,6 +57,7 @@ class LearningState:
     position: int = 0
     own_problem: bool = True  # the data are about the environment's own target and discount
     journal: Journal | None = None
+    returns: BehaviorReturns | None = None  # an agent's, unless it was saved before these were kept
     example: Transitions | None = None  # the first rows, by which a file recognises the question's functions
 
     @property
@@ -109,6 +111,8 @@ class LearningState:
             totals, lane.episode = self.statistics.add(steps, lane.episode, self.learner.detailed, question.horizon)
         if question.shared_tables is None:
             self.log_checks.add(steps, lane.progress)
+        if self.returns is not None:
+            self.returns.add(steps, number, self.position)
         self.sample = self.sample.offer(steps.data.observations, self.position)
         self.learner.observe(steps)
         coefficients = make_coefficients(self.rule, steps, lane.trace) if self.learner.uses_traces else None
