@@ -37,14 +37,14 @@ def save_best(model: BaseAlgorithm, folder: PathLike) -> None:
 
 
 def save_history(history: list[tuple[int, Report]], folder: PathLike) -> None:
-    """Each estimate stands where `EvalCallback` has one episode's return."""
+    """Each estimate stands where `EvalCallback` has an episode's return: twice, since RL Zoo squeezes one away."""
     steps, reports = zip(*history, strict=True)
     with replacing(Path(folder, "evaluations.npz")) as file:
         np.savez(
             file,
             timesteps=steps,
-            results=[[one.value] for one in reports],
-            ep_lengths=[[one.steps / max(one.episodes, 1)] for one in reports],
+            results=[[one.value] * 2 for one in reports],
+            ep_lengths=[[one.steps / max(one.episodes, 1)] * 2 for one in reports],
             intervals=[one.interval or (-np.inf, np.inf) for one in reports],
             undermined=[is_undermined(one) for one in reports],
         )

@@ -25,6 +25,7 @@ from gbe_agents.reports.wording import with_interval
 from gbe_agents.sb3.best import is_undermined, merit, save_best, save_history
 from gbe_agents.sb3.evaluators import Streamed, Windowed
 from gbe_agents.sb3.images import as_raw, encoder
+from gbe_agents.sb3.monitor import time_limit
 from gbe_agents.sb3.recording import EVERY_STEP, Recording
 from gbe_gym.collection.runners import policy_for_spaces
 from gbe_gym.data import batches, checks
@@ -43,6 +44,15 @@ GREEDY = "greedy"
 ROWS_AT_ONCE = 4096
 CHECKING_SHARE = 0.2  # of the run's time. While reports have taken less, they are also checked against the log.
 LONGEST_KEY = 20  # of a name in a logger's key; the console fails on two keys that shorten to the same text
+
+DISCOUNTED = (
+    "The mean reward is a discounted value, which is not EvalCallback's return: no time limit is known, or the method "
+    "is a linear one. Pass horizon=."
+)
+OTHER_REWARDS = (
+    "A wrapper outside Monitor changes the rewards, and by more than a factor. So the mean reward is of those that the "
+    "model gets, and cannot agree with EvalCallback's. Leave the scaling and clipping to VecNormalize."
+)
 
 
 class OffPolicyEvalCallback(EventCallback):
@@ -64,13 +74,14 @@ class OffPolicyEvalCallback(EventCallback):
         callback_after_eval: is called after each estimate, and may stop training.
         verbose: 1 prints each estimate.
 
-    The last five are as in `EvalCallback`, and are about "greedy". An estimate that a warning undermines never becomes
-    the best, and never stops training.
+    The last five are as in `EvalCallback`, and are about "greedy". With one of the first four, and with no horizon or
+    discount, its return is summed up to the time limit. An estimate that a warning undermines never becomes the best or
+    the last, and never stops training.
 
     Attributes:
         reports: the latest `Report` by name. A single target is named "target".
-        best_mean_reward: the best estimate of "greedy" so far.
-        last_mean_reward: the latest one.
+        best_mean_reward: the best estimate of "greedy" so far, on `Monitor`'s scale.
+        last_mean_reward: the latest one that no warning undermines.
 
     Examples:
         >>> from stable_baselines3 import A2C
@@ -110,7 +121,8 @@ class OffPolicyEvalCallback(EventCallback):
         self._question = Question(gamma=gamma, horizon=horizon, features=features)
         self._method, self.eval_freq, self._window = method, eval_freq, int(window)
         self._greedy = next((name for name, policy in self._targets.items() if policy is GREEDY), None)
-        if self._greedy is None and (best_model_save_path or log_path or callback_on_new_best or callback_after_eval):
+        self._stands_in = bool(best_model_save_path or log_path or callback_on_new_best or callback_after_eval)
+        if self._greedy is None and self._stands_in:
             raise ValueError('The best model, its log and its callbacks are about "greedy". Add that to the targets.')
         self.best_model_save_path, self.log_path = best_model_save_path, log_path
         self.callback_on_new_best = callback_on_new_best
@@ -159,6 +171,8 @@ class OffPolicyEvalCallback(EventCallback):
         with random_state_kept():
             self._evaluators = self._evaluators or self._plan(recording)
         self._recording = recording
+        for child in filter(None, (self.callback, self.callback_on_new_best)):
+            child.on_training_start(self.locals, self.globals)
 
     def _plan(self, recording: Recording) -> list[Streamed | Windowed]:
         """Try the targets on the first observations, and refuse now what could never be reported."""
@@ -177,8 +191,13 @@ class OffPolicyEvalCallback(EventCallback):
         tables = isinstance(model.observation_space, spaces.Discrete) and isinstance(space, spaces.Discrete)
         evaluators: list[Streamed | Windowed] = []
         shared = {}
+        limit = self._greedy_horizon()
         for name, target in self._targets.items():
             policy = self._current(target, now)
+            if name == self._greedy and limit is not None:
+                returns = replace(question, gamma=None, horizon=limit, memory={})
+                evaluators.append(Windowed({name: target}, returns, method, self._window, self._current, encode))
+                continue
             alone, has_ratio = replace(question, targets={name: policy}, memory={}), policy.has_ratio
             # Whole numbers may turn out to make a table, which a few rows cannot show.
             may_count = question.horizon and isinstance(method, LinearMethod) and not (batches.flatten(now) % 1).any()
@@ -195,6 +214,15 @@ class OffPolicyEvalCallback(EventCallback):
         if shared:
             evaluators.append(Windowed(shared, question, method, self._window, self._current, encode))
         return evaluators
+
+    def _greedy_horizon(self) -> int | None:
+        """In `EvalCallback`'s place, and with no other question asked, it is the time limit."""
+        if not self._stands_in or self._question.horizon is not None or self._question.gamma is not None:
+            return None
+        limit = None if isinstance(self._method, LinearMethod) else time_limit(self.model.env)
+        if limit is None:
+            self._say("", DISCOUNTED)
+        return limit
 
     def _current(self, target: Policy | str, observations: batches.Batch) -> Policy:
         """The target as it is now, tried on some raw observations."""
@@ -223,6 +251,8 @@ class OffPolicyEvalCallback(EventCallback):
         if self._since_report:
             self._report()
         self._flush_log()
+        for child in filter(None, (self.callback, self.callback_on_new_best)):
+            child.on_training_end()
 
     def _flush_log(self) -> None:
         """Write a report that SB3 has not dumped yet. The next would overwrite it, and the last would be lost."""
@@ -268,7 +298,10 @@ class OffPolicyEvalCallback(EventCallback):
         return self._as_eval_callback(self.reports[self._greedy])
 
     def _as_eval_callback(self, report: Report) -> bool:
-        self.last_mean_reward, is_sound, goes_on = report.value, not is_undermined(report), True
+        report = self._on_monitors_scale(report)
+        is_sound, goes_on = not is_undermined(report), True
+        if is_sound:
+            self.last_mean_reward = report.value
         self._history.append((self.num_timesteps, replace(report, _replay=None)))
         if self.verbose:
             doubt = "" if is_sound else ", but see the warnings"
@@ -292,6 +325,14 @@ class OffPolicyEvalCallback(EventCallback):
                     save_best(self.model, self.best_model_save_path)
             goes_on = self.callback_on_new_best is None or self.callback_on_new_best.on_step()
         return (goes_on and self._on_event()) or not is_sound
+
+    def _on_monitors_scale(self, report: Report) -> Report:
+        factor = self._recording.monitor.factor() if self._recording else 1.0
+        if factor is None:
+            self._say("", OTHER_REWARDS)
+            return report
+        interval = report.interval and (factor * report.interval[0], factor * report.interval[1])
+        return replace(report, value=factor * report.value, interval=interval)
 
     def _record(self, name: str, report: Report) -> None:
         number = list(self._targets).index(name)

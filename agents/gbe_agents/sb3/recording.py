@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from gbe_agents.sb3.behavior import Behavior
 from gbe_agents.sb3.images import as_raw
+from gbe_agents.sb3.monitor import MonitorScale
 from gbe_gym.collection.rows import own_copy, source_of
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions
@@ -52,6 +53,7 @@ class Recording:
         self.none = np.zeros_like(starting)
         self.all = np.ones_like(starting)
         self.lost = 0
+        self.monitor = MonitorScale(starting)
 
     @property
     def count(self) -> int:
@@ -76,6 +78,7 @@ class Recording:
         if not taken:
             return {}
         whole = _Steps(*map(_stacked, zip(*taken, strict=True)))
+        self.monitor.add(whole.rewards, whole.dones)
         whole = whole if self.behavior.known else whole._replace(log_probs=whole.kept)
         lanes = [lane for lane in range(len(self.starting)) if whole.kept[:, lane].any()]
         return {lane: self._transitions(whole, lane) for lane in lanes}
@@ -102,6 +105,7 @@ class Recording:
         truncated = self.none.copy()
         kept = self.all.copy()
         for lane in np.flatnonzero(dones):
+            self.monitor.note_end(lane, infos[lane])
             truncated[lane] = infos[lane].get("TimeLimit.truncated", False)
             last = self._last_observation(infos[lane], truncated[lane])
             if last is None:
