@@ -137,10 +137,7 @@ class SingleRunner(Runner):
 class VectorRunner(Runner):
     def __init__(self, inspected: InspectedEnv, behavior: PolicyLike | None, seed: int | None) -> None:
         super().__init__(inspected, behavior, seed)
-        # Vector environments of one id can share a metadata dict, so their own attribute comes first.
-        declared = self.env.metadata.get("autoreset_mode", NEXT_STEP)
-        mode = getattr(self.env.unwrapped, "autoreset_mode", declared)
-        self.mode = getattr(mode, "value", mode)
+        self.mode = autoreset_mode(self.env)
         self.starting = np.ones(self.env.num_envs, dtype=bool)
         self.resetting = np.zeros(self.env.num_envs, dtype=bool)
         self.queue: list[tuple[int, Row]] = []
@@ -165,7 +162,7 @@ class VectorRunner(Runner):
         ended = terminated | truncated
         for lane in np.flatnonzero(~self.resetting).tolist():
             final = ended[lane] and self.mode == SAME_STEP
-            own = _own_info(info, lane)
+            own = own_info(info, lane)
             reached = own_copy(own["final_obs"]) if final else member(following, lane)
             discount = self._discount(own.get("final_info", {}) if final else own)
             if before and after:
@@ -188,12 +185,18 @@ class VectorRunner(Runner):
         self.observation = own_copy(following)
 
 
-def _own_info(info: Any, lane: int) -> dict[str, Any]:
+def autoreset_mode(env: Any) -> str:
+    """Vector environments of one id can share a metadata dict, so their own attribute comes first."""
+    mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode", NEXT_STEP))
+    return str(getattr(mode, "value", mode))
+
+
+def own_info(info: Any, lane: int) -> dict[str, Any]:
     """What a runner uses of one environment's info, from a dict of arrays or from `DictInfoToList`'s list."""
     if isinstance(info, list):
         return info[lane]
     own = {key: info[key][lane] for key in ("discount", "final_obs") if key in info}
-    return own | ({"final_info": _own_info(info["final_info"], lane)} if "final_info" in info else {})
+    return own | ({"final_info": own_info(info["final_info"], lane)} if "final_info" in info else {})
 
 
 def make_runner(inspected: InspectedEnv, behavior: PolicyLike | None, seed: int | None) -> Runner:

@@ -6,7 +6,7 @@ import gymnasium as gym
 import pytest
 
 from gbe_gym import logs
-from gbe_gym.logs import recorder
+from gbe_gym.logs import tape
 from tests.support import assert_same_data
 
 CRASH = """
@@ -38,13 +38,13 @@ def test_a_crash_loses_only_the_last_steps(tmp_path):
     assert subprocess.run([sys.executable, "-c", CRASH, *paths]).returncode == 1
     expected = play(logs.Recorder(gym.make("CartPole-v1")), 2500).transitions
     for found in map(logs.read, paths):
-        assert len(found) > 2500 - recorder.ROWS_AT_ONCE
+        assert len(found) > 2500 - tape.ROWS_AT_ONCE
         assert_same_data(found, expected[: len(found)])
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_closing_leaves_one_whole_file(suffix, tmp_path, monkeypatch):
-    monkeypatch.setattr(recorder, "ROWS_AT_ONCE", 64)
+    monkeypatch.setattr(tape, "ROWS_AT_ONCE", 64)
     with logs.Recorder(gym.make("CartPole-v1"), tmp_path / f"run.{suffix}") as env:
         so_far = play(env, 300).transitions
     expected = play(logs.Recorder(gym.make("CartPole-v1")), 300).transitions
@@ -54,13 +54,13 @@ def test_closing_leaves_one_whole_file(suffix, tmp_path, monkeypatch):
 
 
 def test_a_slow_loop_is_written_without_waiting_for_a_full_batch(tmp_path, monkeypatch):
-    monkeypatch.setattr(recorder, "LONGEST_WAIT", -1)
+    monkeypatch.setattr(tape, "LONGEST_WAIT", -1)
     play(logs.Recorder(gym.make("CartPole-v1"), tmp_path / "run.csv"), 5)
     assert len(logs.read(tmp_path / "run.csv")) == 5
 
 
 def test_written_steps_leave_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(recorder, "ROWS_AT_ONCE", 100)
+    monkeypatch.setattr(tape, "ROWS_AT_ONCE", 100)
     env = play(logs.Recorder(gym.make("CartPole-v1"), tmp_path / "run.csv"), 200)
     tracemalloc.start()
     play(env, 2000)
