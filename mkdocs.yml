@@ -31,7 +31,7 @@ nav:
   - tutorial.md
   - deciding.md
   - plants.md
-  - Guides: [logs.md, evaluating.md, sb3.md, models.md, agent.md, prediction.md, paper.md]
+  - Guides: [logs.md, evaluating.md, sb3.md, pipelines.md, models.md, agent.md, prediction.md, paper.md]
   - Reference:
       [reports.md, intervals.md, methods.md, formats.md, rules.md, environments.md, command.md, api.md, glossary.md]
   - About: [benchmarks.md, comparison.md, architecture.md]

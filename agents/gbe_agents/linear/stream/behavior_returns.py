@@ -21,7 +21,7 @@ COUNT, RETURNS, CUT_OFF, REWARDS = range(4)  # what is summed for each. CUT_OFF 
 MOST_BLOCKS, FIRST_SIZE = 64, 16
 FEWEST_BLOCKS, FEWEST_RETURNS = 16, 20
 # Of the gap in the mean reward, at the best of the places to cut. No steady stream went beyond it in 200 runs of the
-# toy chain, Collision, Mountain Car and CartPole.
+# toy chain, Collision, Rooms and Mountain Car.
 DEVIATIONS, LEAST_CHANGE, SHORTEST_BLOCK = 5.0, 0.05, 128
 
 
