@@ -168,6 +168,15 @@ class _Round:
     def _leaks(self) -> list[Finding]:
         return about_leaks(self.data.again().first_rows(TESTED_ROWS)) if self.tested else []
 
+    @cached_property
+    def _logger(self) -> list[Finding]:
+        """Of a table. The log of a training run changes by design."""
+        if self.data.table is None or self.question.baseline is not None or not self.tested:
+            return []
+        from gbe_agents.nuisance.logger_change import about_the_logger  # scikit-learn is slow to import
+
+        return about_the_logger(self.data)
+
     def _with_remarks(self, name: str, answer: Answer) -> Answer:
         """Add what there is to say of the log and of the policy. Their warnings come first, and their notes last."""
         solution = answer.solution.judged(*self._independence)
@@ -176,6 +185,8 @@ class _Round:
         remarks = (
             from_remarks(self.data.remarks) + self._leaks + self._about_the_policy(name) + self._about_the_stream()
         )
+        if solution.method in ("table", "bandit", "counts"):
+            remarks += self._logger
         warnings = [finding for finding in remarks if finding.severity == "warning"]
         return replace(answer, solution=replace(solution, findings=warnings).finding(*solution.findings, *remarks))
 

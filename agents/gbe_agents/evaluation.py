@@ -51,7 +51,7 @@ def evaluate(
     """Estimate a policy's value from data that another policy produced, with an interval and warnings.
 
     Args:
-        transitions: The data: the path of a log or a list of paths, a pandas or polars frame, a dict of arrays,
+        transitions: The data: the path of a log or a list of paths, a frame of any kind, a dict of arrays,
             `Transitions`, or consecutive pieces of those, which are read one at a time.
         gamma: The discount, unless the data have `discounts`. Under a horizon it is 1 by default.
         features: A function from a batch of observations to a (T, n) array. By default one is chosen from the data.
@@ -73,7 +73,8 @@ def evaluate(
         method: `LSTD()`, a gradient method, `FQE()`, `ModelBased()` or a `LearnedModel`. By default one is chosen.
         columns: The log's own name for each field that is not recognized, such as `{"rewards": "profit"}`. The
             field `cluster` ties episodes that belong together, and `weights` says how many each stands for.
-            `exogenous` lists observations that no action moves, which are then replayed from the log.
+            `exogenous` lists observations that no action moves, which are then replayed from the log. `shown` lists
+            more columns for a policy alone.
         ends: How episodes end in a log with no end flags: "step", "terminal" or "limit".
         actions: "discrete" or "continuous", for actions in whole numbers that could be labels or amounts.
         workers: How many processes sum several files. By default there is one for each core.
@@ -106,7 +107,7 @@ def evaluate(
         tensorboard_step=tensorboard_step,
         progress_bar=progress.wanted(progress_bar),
     )
-    columns = with_asked(columns, question.outcomes, question.by)
+    columns = with_asked(columns, question.outcomes, question.by, [target])
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar, average)
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
     found = Answerer(method).answer(data, question)
@@ -136,6 +137,7 @@ def rank(
     transitions: Data,
     targets: Mapping[str, PolicyLike | None],
     *,
+    baseline: str | None = None,
     gamma: Discount | None = None,
     features: FeatureMap | None = None,
     trace: Rule | None = None,
@@ -170,6 +172,7 @@ def rank(
     Args:
         transitions: The data, in any form that `evaluate` takes.
         targets: The candidates by name. None stands for the data's own column `target_actions` or `target_probs`.
+        baseline: The name of one of them. Lifts and the verdict are then against it, in place of the behavior.
         gamma: As for `evaluate`.
         features: As for `evaluate`.
         trace: As for `evaluate`.
@@ -202,7 +205,10 @@ def rank(
     """
     if not isinstance(targets, Mapping) or not targets:
         raise ValueError("targets must be a dict from names to policies, with at least one entry.")
+    if baseline is not None and baseline not in targets:
+        raise ValueError(f"baseline must name one of the candidates: {', '.join(map(str, targets))}; got {baseline!r}.")
     question = Question(
+        baseline=baseline,
         targets={name: untried(policy, f"candidate {name!r}") for name, policy in targets.items()},
         gamma=gamma,
         horizon=horizon,
@@ -220,7 +226,7 @@ def rank(
         tensorboard_step=tensorboard_step,
         progress_bar=progress.wanted(progress_bar),
     )
-    columns = with_asked(columns, question.outcomes, question.by)
+    columns = with_asked(columns, question.outcomes, question.by, targets.values())
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar, average)
     if not data.repeatable:
         data.whole()

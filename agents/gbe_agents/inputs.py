@@ -1,8 +1,7 @@
 """The door: data in any form become a `Dataset`, and each policy is tried on a few of its rows."""
 
 import itertools
-import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
@@ -24,10 +23,11 @@ from gbe_gym.data.remarks import Remark
 from gbe_gym.data.showing import from_logged
 from gbe_gym.data.transitions import Transitions, are_broken_off, is_discrete, unchecked, weights_of, with_columns
 from gbe_gym.data.transitions import columns as columns_of
-from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_frame
+from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_one_source
 from gbe_gym.data.workers import Map, open_mapper
 from gbe_gym.features.defaults import is_tabular
 from gbe_gym.policies.base import Policy
+from gbe_gym.policies.by_row import FromColumn, RowDecisions
 from gbe_gym.policies.conversion import table_of
 from gbe_gym.policies.decisions import LoggedDecisions, by_row
 from gbe_gym.policies.example import Example
@@ -57,6 +57,7 @@ def open_data(
     if sources is None and not (columns or ends):
         return _with_checked_design(Dataset(chunks, screen=True))
     from gbe_gym.logs.others import Others  # polars is slow to import
+    from gbe_gym.logs.own_columns import own_table
     from gbe_gym.logs.reader import Log
 
     if columns and columns.get("target_actions"):  # these were asked for, so no other column may be the target
@@ -67,12 +68,17 @@ def open_data(
         ends,
         Others(spare=True, is_stream=is_stream),
     )
-    return _with_checked_design(_dataset_of(log, workers, scheduler, progress_bar))
+    opened = _with_checked_design(_dataset_of(log, workers, scheduler, progress_bar))
+    opened.table = own_table(log, opened, opened.first.source)
+    return opened
 
 
-def with_asked(columns: Columns | None, outcomes: Sequence[str], by: str | None) -> Columns | None:
+def with_asked(
+    columns: Columns | None, outcomes: Sequence[str], by: str | None, targets: Iterable[object] = ()
+) -> Columns | None:
     """With the columns that a question asks about, so that the reader keeps them."""
-    asked = {"outcomes": list(outcomes), "by": [by] if by else []}
+    decisions = list(dict.fromkeys(one._column for one in targets if isinstance(one, FromColumn)))
+    asked = {"outcomes": list(outcomes), "by": [by] if by else [], "decisions": decisions}
     return {**(columns or {}), **{role: names for role, names in asked.items() if names}} or None
 
 
@@ -155,20 +161,16 @@ def _with_actions_like(like: np.ndarray, data: Dataset) -> Transitions:
 
 def _sources_or_chunks(data: object) -> tuple[list[object] | None, Iterable[Transitions]]:
     """What the log reader must read; or else None, and the transitions themselves."""
-
-    def needs_reading(source: object) -> bool:
-        return isinstance(source, str | os.PathLike | Mapping) or is_frame(source)
-
-    if needs_reading(data):
+    if is_one_source(data):
         return [data], []
     if isinstance(data, Transitions) or not isinstance(data, Iterable):
         return None, [data]  # type: ignore[list-item]
     if isinstance(data, Sequence | set):
-        return (list(data), []) if any(map(needs_reading, data)) else (None, data)
+        return (list(data), []) if any(map(is_one_source, data)) else (None, data)
     if not isinstance(data, Iterator):
         return None, data
     ahead = list(itertools.islice(data, 1))  # a stream of transitions, or of paths as from `Path.glob`
-    return ([*ahead, *data], []) if any(map(needs_reading, ahead)) else (None, itertools.chain(ahead, data))
+    return ([*ahead, *data], []) if any(map(is_one_source, ahead)) else (None, itertools.chain(ahead, data))
 
 
 def _dataset_of(log: "Log", workers: int | None, scheduler: str | None, progress_bar: bool) -> Dataset:
@@ -205,11 +207,13 @@ def _are_discrete_to(question: Question, data: Dataset, head: Transitions, conve
 
 
 def _tried(data: Dataset, head: Transitions, question: Question) -> Question:
-    example = Example.of_log(head)
+    example = replace(Example.of_log(head), table=data.table)
     targets = {}
     for name, policy in question.targets.items():
         try:
-            targets[name] = _tried_target(policy, data, head, example)
+            found = targets[name] = _tried_target(policy, data, head, example)
+            if isinstance(found, RowDecisions):
+                targets[name] = _column_of_decisions(found, data, head)
         except Exception as error:
             if policy is None or policy.name == "target" or policy.name in str(error):
                 raise
@@ -220,12 +224,12 @@ def _tried(data: Dataset, head: Transitions, question: Question) -> Question:
     return replace(question, targets=targets, start=start)
 
 
-def _column_of_decisions(data: Dataset, head: Transitions) -> Policy:
-    """Return the column `target_actions` as a policy, which knows whether it was made from the logged actions."""
-    policy = LoggedDecisions("target_actions", head)
+def _column_of_decisions(policy: LoggedDecisions, data: Dataset, head: Transitions) -> Policy:
+    """Return it as a policy that knows whether it was made from the logged actions."""
+    rng = np.random.default_rng(0)
 
     def is_copied(rows: Transitions) -> bool:
-        return np.array_equal(np.ravel(np.asarray(rows.target_actions)), rows.actions.ravel())
+        return np.array_equal(policy._logged_actions(rows, rng).ravel(), rows.actions.ravel())
 
     if is_copied(head) and not data.repeatable:
         data.whole()
@@ -238,13 +242,13 @@ def _column_of_decisions(data: Dataset, head: Transitions) -> Policy:
 
     positions = positions_of(head)
     folds = Grouping(len(head), int(positions.episodes[-1]) + 1).folds(head, positions)
-    return discrete_decisions(policy.name, head, folds, is_tabular(head))
+    return discrete_decisions(policy, head, folds, is_tabular(head))
 
 
 def _tried_target(policy: Policy | None, data: Dataset, head: Transitions, example: Example) -> Policy | None:
     if policy is None:
         has_decisions_only = head.target_actions is not None and head.target_probs is None
-        return _column_of_decisions(data, head) if has_decisions_only else None
+        return _column_of_decisions(LoggedDecisions("target_actions", head), data, head) if has_decisions_only else None
     table = table_of(policy)
     states = single_numbers(head.observations)
     length = 0 if table is None else len(table.probabilities)

@@ -42,7 +42,7 @@ def _lacks_ratio(data: Dataset, question: Question) -> bool:
 
 
 def _lacks_policy(data: Dataset, question: Question) -> bool:
-    return len(question.policies) < len(question.targets)
+    return question.has_only_ratios
 
 
 def _is_a_column(data: Dataset, question: Question) -> bool:

@@ -16,6 +16,8 @@ STRUCTURED_ACTIONS = (
     "Tuple and Dict actions are not supported. Flatten them into one array, for example with "
     "gymnasium.wrappers.TransformAction."
 )
+ROW_KEYS = "own:row"  # among `others`: which row of which file a step came from
+LOG_SHIFT = "own:shift"  # what was added to its log-probabilities, to keep them from underflowing
 DATES = "date:"  # among the other columns, each row's time in seconds
 
 

@@ -1,5 +1,6 @@
 """What users pass in, by name. Functions take a whole batch of observations, with time first."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -29,7 +30,16 @@ Ends: TypeAlias = Literal["step", "terminal", "limit"]
 
 
 def is_frame(value: object) -> bool:
-    return any(kind.__name__ in ("DataFrame", "LazyFrame") for kind in type(value).__mro__)
+    """Of pandas, polars, Dask, DuckDB or Arrow."""
+    is_arrow = hasattr(value, "column_names") and hasattr(value, "__arrow_c_stream__")
+    return is_arrow or any(
+        kind.__name__ in ("DataFrame", "LazyFrame", "DuckDBPyRelation") for kind in type(value).__mro__
+    )
+
+
+def is_one_source(value: object) -> bool:
+    """Whether it is a whole log for the reader, and no list of them."""
+    return isinstance(value, str | os.PathLike | Mapping) or is_frame(value) or type(value).__name__ == "MinariDataset"
 
 
 Columns: TypeAlias = Mapping[str, str | Sequence[str]]

@@ -121,6 +121,7 @@ class Cells:
     def labels(self, column: Any, name: str, blanks: bool = False) -> np.ndarray:
         """Whole numbers as they are, and a hash of any other label, so that every format gives the same."""
         column = pl.Series(as_typed(column), nan_to_null=True)
+        column = column.bin.encode("hex") if column.dtype == pl.Binary else column  # such as a UUID
         if not blanks:
             self._refuse(column.is_null(), column, name, "Every row needs one.")
         numbers = column.cast(pl.Float64, strict=False)
@@ -246,6 +247,8 @@ def as_typed(column: Any) -> Any:
         return array if array.dtype.kind in "biuf" else _as_text(column)
     if isinstance(column, np.ndarray):
         return column if column.dtype.kind in "biuf" else _as_text(column.astype(str).tolist())
+    if column.dtype == pl.Object:
+        return _as_text([None if cell is None else str(cell) for cell in column])
     return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum) else column
 
 

@@ -8,6 +8,7 @@ import polars as pl
 from gbe_gym.data import batches, checks
 from gbe_gym.data.showing import with_gap_flags
 from gbe_gym.data.source import Source
+from gbe_gym.data.transitions import LOG_SHIFT
 from gbe_gym.logs.categories import Categories
 from gbe_gym.logs.cells import BLANKS, Cells
 from gbe_gym.logs.names import LISTS, STRUCTURED, Names, Place, assemble
@@ -17,6 +18,7 @@ Fields = dict[str, Any]
 """Those of `Transitions` that the file has, with its flags as it has them; "row", "file" and "lacks_next"; and
 perhaps "episode", "step", "bundle", and other columns as "role:name"."""
 
+LEAST_LOGP = -200.0  # the square of such a probability is still a float
 ENDINGS = ("terminated", "truncated", "dones", "is_last")
 FLAGS = (*ENDINGS, "episode_starts", "censored", "broken_off")
 
@@ -34,6 +36,7 @@ def to_fields(
     fields: Fields = {"row": sheet.rows}
     shapes: dict[str, np.ndarray] = {}
     fields["observations"] = np.zeros(len(sheet.rows), np.int64)  # for a log that has none
+    fields["actions"] = np.zeros(len(sheet.rows), np.int64)  # for one with both policies' probabilities alone
     fields["rewards"] = np.zeros(len(sheet.rows))
     fields["missing_rewards"] = np.ones(len(sheet.rows), bool)
     for field, places in found.items():
@@ -57,7 +60,7 @@ def to_fields(
         else:
             values = (cells.steps if field == "step" else cells.numbers)(sheet.columns[name], name)
             if field == "target_logp":  # -inf is a probability of 0
-                values = np.maximum(values, -1e3)
+                values = np.maximum(values, -1e300)
             fields[field] = checks.column(values, f"{file}: {name}" if values.ndim > 1 else name, where)
     _settle_next_observations(fields, file)
     for field in ("observations", "next_observations"):
@@ -66,6 +69,7 @@ def to_fields(
         fields[field] = batches.apply(_whole_if_possible, fields[field])
     if sheet.bundles is not None:
         fields["bundle"] = sheet.bundles
+    _shift_log_probabilities(fields)
     for policy in ("behavior", "target"):
         _settle_probabilities(fields, found, policy, where)
     return fields, shapes
@@ -132,6 +136,16 @@ def _settle_next_observations(fields: Fields, file: str) -> None:
             f"{batches.layout(after)}. Check that neither lacks a column."
         )
     fields["next_observations"], fields["lacks_next"] = batches.choose(lacks, now, after), lacks
+
+
+def _shift_log_probabilities(fields: Fields) -> None:
+    """Raise both policies' by the same amount where the behavior's would underflow, which keeps their ratio."""
+    if "behavior_logp" not in fields or fields.keys() & {"behavior_probs", "target_probs"}:
+        return
+    shift = fields[LOG_SHIFT] = np.maximum(LEAST_LOGP - fields["behavior_logp"], 0)
+    fields["behavior_logp"] = fields["behavior_logp"] + shift
+    if "target_logp" in fields:
+        fields["target_logp"] = np.where(shift > 0, np.minimum(fields["target_logp"] + shift, 0), fields["target_logp"])
 
 
 def _settle_probabilities(fields: Fields, found: dict[str, list[Place]], policy: str, where: checks.Where) -> None:

@@ -8,6 +8,7 @@ from gbe_gym.logs.fields import Fields
 from gbe_gym.logs.names import Names
 
 MISCALIBRATED = 12.0  # chi-squared with two degrees of freedom, which right probabilities exceed in 1 log of 400
+LEAST_CHANCE = 1e-6  # below which the probabilities are of whole sequences, and no chances of treatment
 FEWEST_EPISODES = 20
 MOST_EXPLAINED = 0.9  # of a constant reward's variance, by the observation, beyond which it is a fee and no outcome
 
@@ -21,6 +22,7 @@ def settle_propensity(head: Fields, found: Conventions) -> None:
         or not isinstance(actions, np.ndarray)
         or actions.ndim > 1
         or not 0 <= probs.min() <= probs.max() <= 1
+        or probs.max() < LEAST_CHANCE
     ):
         return
     if len(both := np.unique(actions)) != 2:

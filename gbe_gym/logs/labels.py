@@ -21,8 +21,8 @@ MOST_NAMED = 2048  # coordinates
 def labelled(part: Part, categories: Categories, file: str) -> Source:
     """A source with the names and the labels, from a log's first part."""
     source = Source()
-    actions = [categories.of("actions", place) for place in part.found["actions"]]
-    places = sorted(part.found["actions"], key=lambda place: place.index)
+    actions = [categories.of("actions", place) for place in part.found.get("actions", [])]
+    places = sorted(part.found.get("actions", []), key=lambda place: place.index)
     words = [one for place in places if (one := categories.of("actions", place)) is not None]
     if words and (len(words) < len(actions) or math.prod(map(len, words)) > MOST_WORDS):
         raise ValueError(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.transitions import ROW_KEYS, Transitions
 from gbe_gym.data.types import is_frame
 from gbe_gym.logs import spool
 from gbe_gym.logs.categories import Categories
@@ -20,12 +20,13 @@ from gbe_gym.logs.cells import Cells
 from gbe_gym.logs.fields import Fields, to_fields
 from gbe_gym.logs.formats import READERS
 from gbe_gym.logs.formats.arrays import ARRAYS
-from gbe_gym.logs.formats.frames import FRAME
+from gbe_gym.logs.formats.frames import FRAME, opened_frame
 from gbe_gym.logs.formats.minari import MINARI_ID
 from gbe_gym.logs.formats.records import TOO_DEEP
 from gbe_gym.logs.margins import without_margins
 from gbe_gym.logs.names import Names, Place, natural_order
 from gbe_gym.logs.others import Spare, asked_fields, spare_fields
+from gbe_gym.logs.sequences import with_sequences_summed
 from gbe_gym.logs.sheet import Sheet, format_of
 
 _DAMAGE = (pl.exceptions.PolarsError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, UnicodeError)
@@ -44,8 +45,13 @@ class LogFile:
 
     def __init__(self, source: object, number: int) -> None:
         self.number, self._here = number, Path.cwd()
+        self.frame = None  # the user's own, in narwhals
         if is_frame(source):
-            self.name, self.source, self.format = FRAME, source, "frame"
+            self.name, self.format = FRAME, "frame"
+            self.source, self.frame = opened_frame(source)
+            return
+        if type(source).__name__ == "MinariDataset":
+            self.name, self.source, self.format = f"{MINARI_ID}{getattr(source, 'id', '')}", source, "minari"
             return
         if isinstance(source, Mapping | Transitions):
             self.name, self.source, self.format = ARRAYS, source, "arrays"
@@ -62,7 +68,9 @@ class LogFile:
         if not self.source.is_dir():
             self.format = format_of(self.source)
         elif not any((self.source / folder / "metadata.json").exists() for folder in ("data", ".")):
-            raise ValueError(f"{source} is a folder, and no Minari or LeRobot dataset. Name the log files in it.")
+            raise ValueError(
+                f"{source} is a folder, with no Parquet files and no Minari dataset. Name the log files in it."
+            )
 
     @property
     def size(self) -> int:
@@ -74,6 +82,7 @@ class LogFile:
         names = Names(columns)
         cells = Cells()
         first = None
+        count = 0
         with self._named_failures():
             for sheet, found, unused in self.sheets(names):
                 first = first or found
@@ -84,6 +93,8 @@ class LogFile:
                 fields, shapes = to_fields(sheet, found, cells, categories, names, self.name)
                 if spare is not None:
                     fields |= spare_fields(sheet, spare) | asked_fields(sheet, found, names, cells)
+                    fields[ROW_KEYS] = row_keys(self.number, count, len(sheet.rows))
+                count += len(sheet.rows)
                 fields["file"] = np.full(len(sheet.rows), self.number, np.int32)
                 yield Part(fields, sheet, found, unused, shapes)
 
@@ -96,7 +107,7 @@ class LogFile:
                     if self.format in ("csv", "excel"):
                         sheet = without_margins(sheet, found, self.name, is_first=number == 0)
                     if len(sheet.rows):
-                        yield sheet, found, unused
+                        yield with_sequences_summed(sheet, found), found, unused
 
     @contextmanager
     def _named_failures(self) -> Iterator[None]:
@@ -116,11 +127,28 @@ class LogFile:
         return spool.sheets(source, lambda path: read(path, names))
 
 
+def row_keys(file: int, first: int, count: int) -> np.ndarray:
+    return (file << 40) + first + np.arange(count)
+
+
 def files_in(source: object) -> list[object]:
-    """Those of a folder that holds a LeRobot dataset, or an npz file for each episode. Else the source itself."""
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        is_lerobot = Path(source, "meta", "info.json").exists()
-        paths = Path(source).glob("data/**/*.parquet" if is_lerobot else "*.npz")
-        if ordered := sorted(paths, key=lambda path: natural_order(str(path))):
-            return list(ordered)
-    return [source]
+    """Those of a folder that holds a LeRobot dataset, an npz file for each episode, or Parquet files at any depth.
+
+    Anything else stands for itself.
+    """
+    if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
+        return [source]
+    folder = Path(source)
+    if (folder / "meta" / "info.json").exists():
+        paths = list(folder.glob("data/**/*.parquet"))
+    elif any((folder / inner / "metadata.json").exists() for inner in ("data", ".")):
+        paths = []
+    else:
+        tables = (path for path in folder.rglob("*.parquet") if path.is_file())
+        paths = list(folder.glob("*.npz")) or [path for path in tables if not _is_hidden(path.relative_to(folder))]
+    return [*sorted(paths, key=lambda path: natural_order(str(path)))] or [source]
+
+
+def _is_hidden(path: Path) -> bool:
+    """As Spark and Hive mark their unfinished work and their own records."""
+    return any(part.startswith(("_", ".")) and "=" not in part for part in path.parts)

@@ -52,7 +52,7 @@ FALLBACKS = {
     "truncated": "truncation is_truncated time_limit TimeLimit.truncated infos/TimeLimit.truncated",
     "dones": "episode_terminals episode_terminal is_done",
     "behavior_probs": "pscore propensity propensity_score action_probability behavior_probability",
-    "behavior_logp": "sample_log_prob action_log_prob",
+    "behavior_logp": "sample_log_prob action_log_prob logprobs logprob",
     "episode_starts": "is_first",
     "episode": "episode_ids episode_index episode_idx episode_number trajectory_id traj_id trajectory "
     "collector/traj_ids",
@@ -68,8 +68,8 @@ OUTCOMES = {
 }
 MOVABLE = ("actions", "rewards")
 # Fields that only list columns: those that hold labels, however much they look like numbers; those that no action
-# moves; and those that a question asks about.
-LISTS = ("labels", "exogenous", "outcomes", "by")
+# moves; those that a question asks about; those that candidates see; and those that are candidates.
+LISTS = ("labels", "exogenous", "outcomes", "by", "shown", "decisions")
 BESIDE = (*AMBIGUOUS, *LISTS)
 _SHIFT = re.compile(r"(.*)\[(t|t[+-]1|last)\]")
 _TERM = re.compile(r"([-+,]?)\s*([^-+,]+)")
@@ -220,7 +220,8 @@ class Names:
         Any others might have swayed the actions, so must be named.
         """
         wanted = ["observations"] * bool(unused and "observations" not in self.own)
-        wanted += ["actions", *["rewards"] * (self.own.get("rewards") != "")]
+        has_ratios = "behavior_logp" in found and bool(found.keys() & {"target_logp", "decisions"})
+        wanted += [*["actions"] * (not has_ratios), *["rewards"] * (self.own.get("rewards") != "")]
         for field in [*wanted, *(field for field, name in self.own.items() if name)]:
             names = _parts(field, self.own.get(field, ""))
             present = {place.index for place in found.get(field, [])}

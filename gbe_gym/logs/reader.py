@@ -14,7 +14,7 @@ from gbe_gym.data import batches, checks
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.remarks import Remark, worded
 from gbe_gym.data.transitions import FIELDS, RARE_FLAGS, Transitions, columns, concatenate, unchecked
-from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_frame
+from gbe_gym.data.types import Arrays, Columns, Ends, Frame, is_one_source
 from gbe_gym.data.wild_values import wild_values
 from gbe_gym.data.workers import Map
 from gbe_gym.logs.categories import Categories
@@ -39,8 +39,8 @@ def read(path: Sources, columns: Columns | None = None, *, ends: Ends | None = N
     """Read a log. Whatever is left out, assumed or doubted is reported as a warning.
 
     Args:
-        path: A file, whose format follows its name; several, in order; a pandas or polars frame; a dict of arrays;
-            the folder of a LeRobot or Minari dataset; or "minari:ID".
+        path: A file, whose format follows its name; several, in order; a frame of pandas, polars, Arrow, DuckDB or
+            Dask; a dict of arrays; a folder of Parquet files; a LeRobot or Minari dataset; or "minari:ID".
         columns: The log's own name for each field that is not recognized, such as `{"rewards": "r"}`. An empty name
             ignores a field, "x,y,z" makes a vector of several columns, as does a list of names. Rewards may be a
             sum such as "revenue-cost". "r[t+1]" takes a reward or an action from the row below.
@@ -79,7 +79,7 @@ def stream(path: Sources, columns: Columns | None = None, *, ends: Ends | None =
 
 
 def _log(path: Any, columns: Columns | None, ends: Ends | None) -> "Log":
-    several = isinstance(path, Iterable) and not isinstance(path, str | os.PathLike | Mapping) and not is_frame(path)
+    several = isinstance(path, Iterable) and not is_one_source(path)
     return Log(list(path) if several else [path], columns, ends)
 
 
@@ -166,6 +166,7 @@ class Chain:
     ) -> None:
         self.files, self.categories = {file.number: file for file in files}, categories
         self.survey: Survey = survey(files, columns, categories, ends, self._where, others.is_stream)
+        self.keeps_others = others.spare
         self.spare = self.survey.spare if others.spare else Spare()
 
     def __str__(self) -> str:
@@ -241,6 +242,8 @@ class Chain:
                 whole != fields[field][:, 0], fields[field], field, "The rows before hold whole numbers.", source.where
             )
             fields[field] = whole
+        if not self.keeps_others:
+            fields = {name: part for name, part in fields.items() if not name.startswith("own:")}
         parts: Fields = {name: fields.get(name) for name in FIELDS} | {"others": others_of(fields)}
         try:
             data = Transitions(**parts, source=source)

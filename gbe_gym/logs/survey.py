@@ -26,6 +26,7 @@ from gbe_gym.logs.fields import Fields, any_ending, joined, size
 from gbe_gym.logs.habits import doubt_copied_outcome, settle_propensity
 from gbe_gym.logs.labels import labelled
 from gbe_gym.logs.log_file import LogFile, Part
+from gbe_gym.logs.misreadings import doubt_the_reading
 from gbe_gym.logs.names import STRUCTURED, Names, listing
 from gbe_gym.logs.others import Spare, spare_columns
 
@@ -115,6 +116,7 @@ def survey(
     rows = list(marked(in_order([dict(head)], found, where), found))
     if rows:
         doubt_copied_outcome(joined(rows), names, found)
+        doubt_the_reading(head, joined(rows), found)
     donors = Donors(joined(rows) if rows else head | dict.fromkeys(("broken_off", "terminated"), np.ones(1, bool)))
     return Survey(found, columns, taken, unused, source, spare, donors)
 

@@ -1,7 +1,8 @@
 """Policies: the `Policy` type, the function that makes one of anything, and some that are ready made."""
 
 from gbe_gym.policies.base import Policy
+from gbe_gym.policies.by_row import FromColumn
 from gbe_gym.policies.conversion import as_policy
 from gbe_gym.policies.ready_made import EpsilonGreedy, Fixed, Gaussian, Greedy, Softmax
 
-__all__ = ["EpsilonGreedy", "Fixed", "Gaussian", "Greedy", "Policy", "Softmax", "as_policy"]
+__all__ = ["EpsilonGreedy", "Fixed", "FromColumn", "Gaussian", "Greedy", "Policy", "Softmax", "as_policy"]

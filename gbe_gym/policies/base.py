@@ -53,6 +53,7 @@ class Policy:
     has_memory = False
     failure: Exception | None = None
     _copies_log = False  # its decision at every logged row is the action that was logged there
+    _gives_only_ratios = False  # it knows the probability of each logged action, and no more
     _reads_action = False  # its decision at a logged row depends on the action that was logged there
 
     def __init__(self, given: object, name: str) -> None:
@@ -118,8 +119,17 @@ class Predictor(Protocol):
     def predict(self) -> Callable[..., Any]: ...
 
 
+class InTheLog(Protocol):
+    """A `FromColumn`."""
+
+    @property
+    def _column(self) -> str: ...
+
+
 PolicyTable: TypeAlias = np.ndarray | Sequence[Sequence[float]] | Mapping[Any, Any]
-PolicyLike: TypeAlias = Policy | PolicyTable | Callable[[Batch], object] | Sampler | Predictor | str | os.PathLike[str]
+PolicyLike: TypeAlias = (
+    Policy | InTheLog | PolicyTable | Callable[[Batch], object] | Sampler | Predictor | str | os.PathLike[str]
+)
 """Whatever `as_policy` takes."""
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])

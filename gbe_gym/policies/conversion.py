@@ -1,8 +1,10 @@
 """The one function that turns anything into a `Policy`."""
 
+import copy
 import inspect
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,20 +17,22 @@ from gbe_gym.data.showing import as_logged
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.data.types import is_frame
 from gbe_gym.policies.base import Policy, PolicyLike
+from gbe_gym.policies.by_row import FromColumn, RowProbabilities, column_of
 from gbe_gym.policies.calling import is_instance
 from gbe_gym.policies.example import Example
-from gbe_gym.policies.functions import from_classifier, from_function
+from gbe_gym.policies.functions import from_classifier, from_function, from_rows
 from gbe_gym.policies.kinds import Recurrent, Sampling, Untried
 from gbe_gym.policies.network_files import SUFFIXES, Exported, NetworkFile
 from gbe_gym.policies.ranges import doubts_on_scale
 from gbe_gym.policies.ready_made import EpsilonGreedy
-from gbe_gym.policies.results import checked_table
+from gbe_gym.policies.results import Result, checked_table
 from gbe_gym.policies.table_files import read_table
 from gbe_gym.policies.tables import ByState, Table
 
 if TYPE_CHECKING:
     from gbe_gym.policies.sb3.policy import SB3Policy
 
+MASK = "action_mask"  # the entry of an observation that says which actions are allowed
 FORMS = (
     "a (n_states, n_actions) table, a function of the observations, a torch module, an object with predict or "
     "predict_proba, an object with sample and log_prob, or the path of a saved one"
@@ -77,7 +81,7 @@ def _opened(given: Any, name: str) -> object:
     """With a file read, a table checked and copied, and a model of Stable-Baselines3 frozen."""
     if isinstance(given, str | os.PathLike):
         return _from_file(Path(given), name)
-    if isinstance(given, Table):
+    if isinstance(given, Table | FromColumn):
         return given
     if is_frame(given):
         return _from_frame(given, name)
@@ -92,6 +96,8 @@ def _opened(given: Any, name: str) -> object:
     if is_instance(given, "sb3_contrib.common.maskable.policies", "MaskableActorCriticPolicy"):
         raise ValueError(f"{name} needs its action mask. Pass a function that calls its predict with action_masks.")
     model = getattr(given, "__self__", given)
+    if is_instance(model, "sb3_contrib", "MaskablePPO") and MASK in getattr(model.observation_space, "spaces", ()):
+        return partial(_masked_probabilities, copy.deepcopy(model.policy))
     if is_instance(model, "stable_baselines3.common.base_class", "BaseAlgorithm"):
         if model is given:
             return _sb3_policy(model)
@@ -100,6 +106,12 @@ def _opened(given: Any, name: str) -> object:
     if not (callable(given) or any(hasattr(given, one) for one in ("log_prob", "predict", "predict_proba"))):
         raise ValueError(f"{name} must be {FORMS}; got {type(given).__name__}.")
     return given
+
+
+def _masked_probabilities(network: Any, observations: dict[str, np.ndarray]) -> object:
+    network.set_training_mode(False)
+    masks = observations[MASK].astype(bool)
+    return network.get_distribution(network.obs_to_tensor(observations)[0], masks).distribution.probs
 
 
 def _from_file(path: Path, name: str) -> object:
@@ -127,6 +139,14 @@ def _sb3_policy(model: Any, epsilon: float = 0.0) -> "SB3Policy":
 
 
 def _tried(given: Any, name: str, example: Example) -> Policy:
+    if isinstance(given, FromColumn):
+        if example.table is None:
+            raise ValueError(
+                f"{name} is a column of a log, and these data have none. Pass a file or a frame to evaluate."
+            )
+        if given.actions is None:
+            return RowProbabilities(given, name, example.table)
+        return from_rows(given, Result(column_of(given, example.table)), name, example)
     if (table := _as_table(given)) is not None:
         if example.logged_actions.ndim != 1:
             raise ValueError(f"{name} is a table, but the logged actions are not single integers. Pass a function.")

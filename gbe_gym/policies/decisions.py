@@ -41,7 +41,9 @@ class LoggedDecisions(Policy):
         """Where an episode is cut off, its last observation has no decision, and takes the nearest row's."""
         policy: Policy
         if self.actions is None:
-            policy = _DrawnAmounts(self.name, _NearestRow(data.observations, _decisions(data)))
+            policy = _DrawnAmounts(
+                self.name, _NearestRow(data.observations, self._logged_actions(data, np.random.default_rng(0)))
+            )
         else:
             lookup = _NearestRow(data.observations, self.logged_distribution(data))
             policy = Categorical(None, self.name, lookup, self.actions)

@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from gbe_gym.data import batches, checks
 from gbe_gym.data.numbering import listed, single_numbers
+from gbe_gym.data.own_table import OwnTable
 from gbe_gym.data.sampling import sample_rows
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, is_discrete
@@ -23,6 +24,7 @@ class Example:
         where: Names a row of the observations.
         known_actions: The discrete actions that occur, sorted. None if too little has been seen to say.
         known_states: The same for observations that are single numbers.
+        table: The user's own columns, where the log was read from a table.
     """
 
     observations: batches.Batch
@@ -31,6 +33,7 @@ class Example:
     where: checks.Where
     known_actions: np.ndarray | None = None
     known_states: np.ndarray | None = None
+    table: OwnTable | None = None
 
     @classmethod
     def of_rows(cls, data: Transitions) -> "Example":

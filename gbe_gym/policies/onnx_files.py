@@ -50,7 +50,20 @@ class OnnxGraph:
             return {
                 label: np.array([row[label] for part in results for row in part])[:count] for label in results[0][0]
             }
+        self._check_classes(feed, result)
         return np.concatenate(results)[:count]
+
+    def _check_classes(self, feed: dict[str, np.ndarray], probs: np.ndarray) -> None:
+        """A classifier that was exported with no ZipMap does not say which class each column is."""
+        label = next((one.name for one in self.session.get_outputs() if "label" in one.name.lower()), self.output)
+        if label == self.output or np.ndim(probs) != 2:
+            return
+        chosen = np.ravel(self.session.run([label], feed)[0])
+        if chosen.dtype.kind in "iu" and (chosen != probs.argmax(axis=1)).mean() > 0.5:
+            raise ValueError(
+                f"{self.path} is a classifier whose classes are not 0, 1, ..., and its probabilities do not name them. "
+                "Export it with a ZipMap."
+            )
 
     def _parts(self, observations: Any) -> list[np.ndarray]:
         if is_frame(observations) or (isinstance(observations, dict) and set(self.names) <= observations.keys()):

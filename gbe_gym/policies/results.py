@@ -1,7 +1,7 @@
 """Reading what a user's function returns, as actions or as probabilities."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +24,17 @@ SCORES = (
 
 
 class Result(NamedTuple):
-    """A result as an array. `labels` are those of its columns, if it named them."""
+    """A result as an array. `labels` are those of its columns, if it named them.
+
+    Attributes:
+        spread: The deviations of a normal distribution, whose means are the values.
+        had_twin: A second tensor of the same shape came with it, and was dropped.
+    """
 
     values: np.ndarray
     labels: list[Any] | None = None
+    spread: np.ndarray | None = None
+    had_twin: bool = False
 
 
 def unpacked(result: Any) -> Result:
@@ -36,12 +43,19 @@ def unpacked(result: Any) -> Result:
         return Result(_from_half(result) if result.dtype == np.float16 else result)
     if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], tuple) and np.ndim(result[0]):
         raise ValueError(DROPS_MEMORY)
+    if isinstance(result, list | tuple) and (by_coordinate := _by_coordinate(result)) is not None:
+        return Result(by_coordinate)
     is_several = (
         isinstance(result, tuple) and len(result) == 3 and hasattr(result[0], "detach")
     )  # as SB3's policies give
     if is_several or (isinstance(result, tuple) and len(result) == 2 and not np.isscalar(result[0])):
-        return unpacked(result[0])
+        had_twin = not is_several and hasattr(result[1], "detach") and np.shape(result[0]) == np.shape(result[1])
+        return unpacked(result[0])._replace(had_twin=had_twin)
     if torch := sys.modules.get("torch"):
+        if isinstance(result, torch.distributions.Independent):
+            result = result.base_dist
+        if isinstance(result, torch.distributions.Normal):
+            return Result(unpacked(result.loc).values, spread=unpacked(result.scale).values)
         if isinstance(result, torch.distributions.Categorical):
             result = result.probs
         if isinstance(result, torch.Tensor):
@@ -55,6 +69,17 @@ def unpacked(result: Any) -> Result:
         counts_columns = list(result.columns) == list(range(len(result.columns)))
         return Result(result.to_numpy(), None if counts_columns else list(result.columns))
     return Result(np.asarray(result))
+
+
+def _by_coordinate(parts: Sequence[Any]) -> np.ndarray | None:
+    """Return a table of probabilities for each coordinate as one array, shape (T, coordinates, most choices)."""
+    if len(parts) < 2 or not all(getattr(part, "ndim", 0) == 2 for part in parts):
+        return None
+    tables = [unpacked(part).values for part in parts]
+    if not all(len(one) == len(tables[0]) and one.shape[1] > 1 and np.allclose(one.sum(axis=1), 1) for one in tables):
+        return None
+    most = max(one.shape[1] for one in tables)
+    return np.stack([np.pad(one, ((0, 0), (0, most - one.shape[1]))) for one in tables], axis=1)
 
 
 def _from_half(values: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ def unless_out_of_time_order(solution: Solution, data: Dataset, has_hidden_clust
         return solution
     reason = "Clusters that follow one another look like a change too."
     if not has_hidden_clusters:
-        if data.grouping.edges or not _is_sorted(data.sample(SORTED_ROWS)):
+        if data.grouping.edges or not is_sorted(data.sample(SORTED_ROWS)):
             return solution
         reason = "The log has no dates, and is sorted by something other than time."
     untested = Verdict.untested(STEADY, reason).check
@@ -66,7 +66,7 @@ def unless_out_of_time_order(solution: Solution, data: Dataset, has_hidden_clust
     return replace(solution, checks=checks, findings=[one for one in solution.findings if one.code != CHANGED])
 
 
-def _is_sorted(rows: Rows) -> bool:
+def is_sorted(rows: Rows) -> bool:
     """Return whether the episodes run one way in their returns, their first actions, or a first observation."""
     data, positions = rows
     firsts = np.flatnonzero(positions.ages == 0)

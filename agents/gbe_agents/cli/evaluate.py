@@ -99,7 +99,7 @@ def evaluate(
             _refuse("environments", steps=steps, behavior=behavior)
             data = open_data(
                 sources,
-                with_asked(options.load_columns(column), details["outcomes"], by),
+                with_asked(options.load_columns(column), details["outcomes"], by, [options.from_column(target)]),
                 ends,
                 workers,
                 scheduler,

@@ -18,12 +18,12 @@ from gbe_agents.core.method import Method
 from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.traces import rules
 from gbe_gym.data.transitions import is_discrete
-from gbe_gym.policies import Fixed, Greedy, Softmax, as_policy
+from gbe_gym.policies import Fixed, FromColumn, Greedy, Softmax, as_policy
 from gbe_gym.policies.base import PolicyLike
 
 POLICY_FORMS = (
-    "A table (.csv, .json, .npy), module:name, an SB3 model.zip, a TorchScript or ONNX file, 'uniform', or 'logged' "
-    "for the log's own target_actions."
+    "A table (.csv, .json, .npy), module:name, an SB3 model.zip, a TorchScript or ONNX file, 'uniform', 'logged' "
+    "for the log's own target_actions, or column:NAME, probs:NAME or logp:NAME for another of its columns."
 )
 RULES = {
     "auto": rules.Auto,
@@ -170,6 +170,12 @@ def load_function(text: str | None) -> Any:
     return None if text is None else _named(text)
 
 
+def from_column(text: str | None) -> FromColumn | None:
+    kind, _, name = (text or "").partition(":")
+    keyword = {"column": "actions", "probs": "probs", "logp": "logp"}.get(kind)
+    return FromColumn(**{keyword: name}) if keyword and name and not Path(f"{kind}.py").exists() else None
+
+
 def load_policy(
     text: str | None, name: str, setting: Dataset | gym.Env | None = None, scores: str | None = None, **model: Any
 ) -> PolicyLike | None:
@@ -178,6 +184,8 @@ def load_policy(
         return None
     if text == "uniform":
         return _uniform(setting, name)
+    if (column := from_column(text)) is not None:
+        return column
     path = Path(text)
     if path.is_file() and path.suffix.lower() == ".zip":
         return importlib.import_module("gbe_agents.sb3").SB3Policy(path, **model)

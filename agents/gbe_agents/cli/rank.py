@@ -20,6 +20,7 @@ def rank(
     target: Annotated[
         list[str], typer.Option(help=f"Repeat for each candidate, perhaps as NAME=... {options.POLICY_FORMS}")
     ],
+    baseline: Annotated[str | None, typer.Option(metavar="NAME", help="The candidate that lifts are against.")] = None,
     gamma: options.Gamma = None,
     horizon: options.Horizon = None,
     average: options.Average = False,
@@ -74,7 +75,7 @@ def rank(
     with redirect_stdout(sys.stderr):
         data = open_data(
             files,
-            with_asked(options.load_columns(column), details["outcomes"], by),
+            with_asked(options.load_columns(column), details["outcomes"], by, map(options.from_column, named.values())),
             ends,
             workers,
             scheduler,
@@ -87,6 +88,7 @@ def rank(
                 n: options.load_policy(text, "target", data, scores, **m)
                 for (n, text), m in zip(named.items(), models, strict=True)
             },
+            baseline=baseline,
             gamma=gamma,
             horizon=horizon,
             average=average,

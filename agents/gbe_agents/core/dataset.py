@@ -15,6 +15,7 @@ import numpy as np
 
 from gbe_agents.inference.groups import PERIODS, Grouping, Offset, Positions, Rows, with_positions
 from gbe_gym.data import batches
+from gbe_gym.data.own_table import OwnTable
 from gbe_gym.data.remarks import Remark
 from gbe_gym.data.sampling import sample_rows, scrambled
 from gbe_gym.data.transitions import DATES, Transitions, check_layout, columns, concatenate, unchecked, with_columns
@@ -48,6 +49,7 @@ class Dataset:
         self.sharding, self.repeatable = sharding, not isinstance(self._chunks, Iterator)
         self._may_hold = self.repeatable and not screen and not isinstance(chunks, _StreamCopy | _Mapped)
         self.remarks: list[Remark] = []
+        self.table: OwnTable | None = None
         self._copy: _StreamCopy | None = None
         self._again: Dataset | None = None
         self._conversion: Callable[[Transitions], Transitions] | None = None

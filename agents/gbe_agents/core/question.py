@@ -60,6 +60,7 @@ class Question:
     average: bool = False
     formula: Formula | None = None
     level: float = 0.95
+    baseline: str | None = None
     sequential: bool = False
     outcomes: tuple[str, ...] = ()
     by: str | None = None
@@ -134,6 +135,11 @@ class Question:
     def policies(self) -> dict[str, Policy]:
         """The targets that are policies, and not a column of probabilities."""
         return {name: policy for name, policy in self.targets.items() if policy is not None}
+
+    @property
+    def has_only_ratios(self) -> bool:
+        """Whether some target is known only by its probability of each logged action."""
+        return any(policy is None or policy._gives_only_ratios for policy in self.targets.values())
 
     @property
     def is_about_episode_starts(self) -> bool:

@@ -11,6 +11,7 @@ from gbe_agents.nuisance.propensity import Propensity
 from gbe_gym.data import batches
 from gbe_gym.data.regression import coded
 from gbe_gym.data.transitions import Transitions
+from gbe_gym.policies.base import Policy
 from gbe_gym.policies.decisions import LoggedDecisions
 
 DEVIATIONS = 4.0  # of the evidence for dependence, in both tests
@@ -22,18 +23,31 @@ class DependentDecisions(LoggedDecisions):
 
     _reads_action = True
 
-    def __init__(self, name: str, head: Transitions, induced: Propensity) -> None:
-        super().__init__(name, head)
+    def __init__(self, plain: LoggedDecisions, induced: Propensity) -> None:
+        Policy.__init__(self, plain.given, plain.name)
+        self.plain = plain
+        self.actions = plain.actions
         self.induced = induced
-        self.notes.append(f"{name} depends on the logged action, so it is judged as a change to what was done.")
+        self.notes = [
+            *plain.notes,
+            f"{self.name} depends on the logged action, so it is judged as a change to what was done.",
+        ]
+        self.doubts = plain.doubts
+
+    def logged_distribution(self, data: Transitions) -> np.ndarray:
+        return self.plain.logged_distribution(data)
+
+    def _logged_actions(self, data: Transitions, rng: np.random.Generator) -> np.ndarray:
+        return self.plain._logged_actions(data, rng)
 
     def logged_probs(self, data: Transitions) -> np.ndarray:
         return self.induced.chances_of(data.observations, data.actions)
 
 
-def discrete_decisions(name: str, rows: Transitions, folds: np.ndarray, is_tabular: bool) -> LoggedDecisions:
+def discrete_decisions(
+    plain: LoggedDecisions, rows: Transitions, folds: np.ndarray, is_tabular: bool
+) -> LoggedDecisions:
     """Return the column as a policy. It is dependent if the logged action helps to predict it, beyond the state."""
-    plain = LoggedDecisions(name, rows)
     decisions = plain._logged_actions(rows, np.random.default_rng(0))
     if np.ptp(decisions) == 0 or _cleared_by_probabilities(rows, decisions):
         return plain
@@ -50,7 +64,7 @@ def discrete_decisions(name: str, rows: Transitions, folds: np.ndarray, is_tabul
         informed.dither(with_action[rows_seen], decisions[rows_seen], folds[rows_seen]) ** 2, axis=1
     )
     if gains.mean() > max(LEAST_GAIN, DEVIATIONS * gains.std() / np.sqrt(len(gains))):
-        return DependentDecisions(name, rows, induced)
+        return DependentDecisions(plain, induced)
     return plain
 
 

@@ -39,6 +39,7 @@ class Page(NamedTuple):
     failures: Mapping[str, str]
     better: Sequence[str]
     contenders: Sequence[str]
+    baseline: str | None = None
 
     @classmethod
     def of_one(cls, report: Contents) -> "Page":
@@ -51,7 +52,7 @@ class Page(NamedTuple):
             file.write(page.encode(errors="replace"))
 
     def rendered(self, whole: bool) -> str:
-        decision = decision_of(self.reports, self.better, self.contenders)
+        decision = decision_of(self.reports, self.better, self.contenders, self.baseline)
         shown = {*list(self.reports)[:MOST_SHOWN], decision.about}
         reports = {name: one for name, one in self.reports.items() if name in shown}
         lifts = {
@@ -66,6 +67,7 @@ class Page(NamedTuple):
             left_out=len(self.reports) - len(reports),
             best=reports[decision.about],
             differences=self.differences,
+            baseline=self.baseline,
             failures=self.failures,
             decision=decision,
             lifts=bars(lifts, tuple(str(name) for name, one in reports.items() if one.warnings), as_shares=True),

@@ -1,7 +1,7 @@
 """Several candidate policies, judged on one log."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gbe_agents.core.question import Question
 from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.comparisons import clearly_positive, contenders
+from gbe_agents.inference.findings import warning
 from gbe_agents.reports.contents import Quantity
 from gbe_agents.reports.details import as_text, quantity
 from gbe_agents.reports.markdown import summary
@@ -38,6 +39,7 @@ class Ranking:
         better_than_behavior: The names whose lift is clearly above 0, allowing for the number of candidates.
         contenders: The names that could be the best, since no other is clearly ahead, allowing for the same.
         failures: For each candidate whose own code failed in the course of the work, the error.
+        baseline: The candidate that stands in the behavior's place, here and in each report, if any.
 
     Examples:
         >>> from gbe_agents import rank
@@ -52,6 +54,7 @@ class Ranking:
     failures: dict[str, str] = field(default_factory=dict)
     better_than_behavior: list[str] = field(default_factory=list)
     contenders: list[str] = field(default_factory=list)
+    baseline: str | None = None
 
     @property
     def behavior(self) -> Quantity | None:
@@ -74,6 +77,7 @@ class Ranking:
         return {
             "verdict": self.verdict._asdict(),
             "order": self.order,
+            "baseline": self.baseline,
             "behavior": plain(self.behavior),
             "better_than_behavior": self.better_than_behavior,
             "contenders": self.contenders,
@@ -120,7 +124,7 @@ class Ranking:
         return saved(ranking_figure(self.reports, replay_of(self.reports)), path)
 
     def _decision(self) -> Decision:
-        return decision_of(self.reports, self.better_than_behavior, self.contenders)
+        return decision_of(self.reports, self.better_than_behavior, self.contenders, self.baseline)
 
     def _repr_html_(self) -> str:
         return self._page().rendered(whole=False)
@@ -128,7 +132,9 @@ class Ranking:
     def _page(self) -> "Page":
         from gbe_agents.reports.page import Page
 
-        return Page(self.reports, self.differences, self.failures, self.better_than_behavior, self.contenders)
+        return Page(
+            self.reports, self.differences, self.failures, self.better_than_behavior, self.contenders, self.baseline
+        )
 
     def __repr__(self) -> str:
         best = self.reports[self.order[0]]
@@ -142,7 +148,7 @@ class Ranking:
                 lift = with_interval(*report.lift)
                 share = share_of(report.lift.value, report.behavior.value)
             rows.append((name, lift, share, with_interval(report.value, report.interval), lead))
-        if self.behavior is not None:
+        if self.behavior is not None and self.baseline is None:
             rows.append(("(the behavior)", "", "", with_interval(*self.behavior), ""))
         notes = dict.fromkeys(note for report in self.reports.values() for note in report.notes)
         warnings = remarks_by_text({name: report.warnings for name, report in self.reports.items()})
@@ -154,7 +160,8 @@ class Ranking:
 
     def _comparisons(self) -> str:
         better, best = (", ".join(map(str, names)) or "none" for names in (self.better_than_behavior, self.contenders))
-        return f"Clearly better than the behavior: {better}. Could be the best candidate: {best}."
+        against = "the behavior" if self.baseline is None else f'the baseline, "{self.baseline}"'
+        return f"Clearly better than {against}: {better}. Could be the best candidate: {best}."
 
     def _methods(self) -> str:
         best = self.reports[self.order[0]]
@@ -166,6 +173,10 @@ class Ranking:
 def make_ranking(found: Answers, failures: dict[str, str], question: Question, source: Source) -> Ranking:
     evidence = next(iter(found.by_name.values())).solution.evidence
     level = question.level_for(evidence.steps, evidence.episodes)
+    if question.baseline in failures:
+        raise ValueError(f"The baseline, {question.baseline!r}, failed. {failures[question.baseline]}")
+    if question.baseline is not None:
+        found = _against(question.baseline, found)
     solutions = {name: within_reach(answer.solution) for name, answer in found.by_name.items()}
     order = sorted(solutions, key=lambda name: -solutions[name].value)
     estimates = {name: solutions[name].estimate for name in order}
@@ -182,4 +193,29 @@ def make_ranking(found: Answers, failures: dict[str, str], question: Question, s
         failures=failures,
         better_than_behavior=[name for name in clearly_positive(lifts, level) if name not in uncovered],
         contenders=contenders(estimates, level, uncovered),
+        baseline=question.baseline,
     )
+
+
+def _against(name: str, found: Answers) -> Answers:
+    """Return the answers with one of them in the behavior's place. Its warnings bear on every lift."""
+    base = found.by_name[name]
+    solution = within_reach(base.solution)
+    doubts = [
+        warning(one.code, f'Of the baseline, "{name}": {one.message}', one.cure)
+        for one in solution.findings
+        if one.severity == "warning"
+    ]
+    answers = {}
+    for key, answer in found.by_name.items():
+        own = solution if key == name else answer.solution
+        own = own.finding(*(one for one in doubts if one.code not in own.warnings))
+        answers[key] = replace(
+            answer,
+            solution=own if answer.behavior is None else own.beside({"behavior": answer.behavior.value}),
+            behavior=solution.estimate,
+            reference=solution.estimate,
+            behavior_details=base.details,
+            sensitivity=None,
+        )
+    return found._replace(by_name=answers)

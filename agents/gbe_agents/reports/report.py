@@ -220,7 +220,7 @@ def make_report(answer: Answer, question: Question, source: Source | None = None
     behavior = answer.behavior
     gamma = 1.0 if question.gamma is None and question.horizon is not None else question.gamma
     baselines = evidence.baselines
-    if behavior is not None:
+    if behavior is not None and question.baseline is None:
         baselines = {"behavior": behavior.value} | baselines | {"behavior": behavior.value}
     return Report(
         value=estimate.value,

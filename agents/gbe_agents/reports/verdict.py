@@ -39,8 +39,11 @@ class Decision(NamedTuple):
         return Verdict(self.kind, self.about, " ".join([self.headline, *self.sentences, *self.doubts]))
 
 
-def decision_of(reports: Mapping[str, Contents], better: Sequence[str], contenders: Sequence[str]) -> Decision:
-    """`reports` come best first, and `better` are those whose lift is clear."""
+def decision_of(
+    reports: Mapping[str, Contents], better: Sequence[str], contenders: Sequence[str], baseline: str | None = None
+) -> Decision:
+    """`reports` come best first, and `better` are those whose lift is clear. A `baseline` is today's policy."""
+    reports = {name: one for name, one in reports.items() if name != baseline} or reports
     safe = [name for name in better if not reports[name].warnings]
     name = next(iter([*safe, *better, *reports]))
     best = reports[name]

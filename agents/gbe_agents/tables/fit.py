@@ -60,7 +60,7 @@ class TableFit(Fit):
         sample = self._paid(signal)
         solver = None
         solution = None
-        if self.has_features and (question.follows_log or question.target is not None):
+        if self.has_features and (question.follows_log or not question.has_only_ratios):
             rows, least_squares = self._regression if signal is None else self._regression_for(signal)
             solver = TableSolver(data, rows, least_squares, sample.data.rewards, question, self._correcting(question))
             solution = solver.solution(from_sample=self.is_rough)

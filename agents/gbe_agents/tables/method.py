@@ -20,8 +20,11 @@ class TableMethod(Method):
         has_ratios = data.first.behavior_probs is not None and all(one.has_ratio for one in question.policies.values())
         if not (has_ratios and isinstance(question.start, str) and is_one_step(data, question)):
             return Engine.TABLE
-        lacks_policy = any(policy is None for policy in question.targets.values())
-        return Engine.WEIGHTS if lacks_policy or beyond_the_limits(data.first_rows(), question) else Engine.TABLE
+        return (
+            Engine.WEIGHTS
+            if question.has_only_ratios or beyond_the_limits(data.first_rows(), question)
+            else Engine.TABLE
+        )
 
     def _refusal(self, data: Dataset, question: Question) -> str | None:
         if self._engine(data, question) is Engine.WEIGHTS:

@@ -1,9 +1,12 @@
 """Reading Parquet files, and pandas and polars frames. Rows are numbered from 0."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import polars as pl
 
@@ -12,12 +15,42 @@ from gbe_gym.logs.names import Names, check_width
 from gbe_gym.logs.sheet import Sheet, rows_at_once
 
 FRAME = "the frame"
+HIVE_GAP = "__HIVE_DEFAULT_PARTITION__"
 MOST_LABELS = 96
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 
 def parquet_sheets(path: Path, names: Names) -> Iterator[Sheet]:
-    return _polars_sheets(pl.scan_parquet(path, glob=False), names, str(path))
+    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    keys = {key: value for key, value in _keys_in(path).items() if key not in scan.collect_schema()}
+    return _polars_sheets(scan.with_columns(**keys), names, str(path))
+
+
+def _keys_in(path: Path) -> dict[str, pl.Expr]:
+    """Return the columns that the nearest folders stand for, such as `day=3`."""
+    keys = {}
+    for folder in path.parents:
+        key, sign, text = unquote(folder.name).partition("=")
+        if not sign:
+            break
+        value = int(text) if re.fullmatch(r"-?(0|[1-9]\d{0,17})", text) else text
+        keys[key] = pl.lit(None if text == HIVE_GAP else value, pl.Int64 if isinstance(value, int) else pl.String)
+    return keys
+
+
+def opened_frame(source: Any) -> tuple[Any, Any]:
+    """Return a pandas or polars frame to read; and the user's own in narwhals, if it is in memory."""
+    if isinstance(source, pl.LazyFrame):
+        return source, None
+    if hasattr(source, "compute"):  # Dask
+        source = source.compute()
+    if type(source).__name__ == "DuckDBPyRelation":
+        source = pl.DataFrame(source)
+    if not hasattr(source, "iloc"):
+        return pl.DataFrame(source), nw.from_native(source, eager_only=True)
+    levels = [name for name in source.index.names if name is not None and name not in source.columns]
+    source = source.reset_index(levels) if levels else source
+    return source, None if source.columns.has_duplicates else nw.from_native(source, eager_only=True)
 
 
 def frame_sheets(frame: Any, names: Names) -> Iterator[Sheet]:
@@ -80,8 +113,6 @@ def _holds_steps(name: str, kind: Any, names: Names) -> bool:
 
 
 def _pandas_sheets(frame: Any, names: Names) -> Iterator[Sheet]:
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(levels) if levels else frame
     header = [str(name) for name in frame.columns]
     if len(set(header)) < len(header):
         raise ValueError(
@@ -105,6 +136,8 @@ def _pandas_sheets(frame: Any, names: Names) -> Iterator[Sheet]:
 
 def _cells(series: Any) -> Any:
     values = series.to_numpy()
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s")
     if values.dtype.kind in "biuf":
         return values
     return [None if blank else _python(cell) for cell, blank in zip(values, series.isna().tolist(), strict=True)]

@@ -15,10 +15,12 @@ from gbe_gym.logs.sheet import Sheet, rows_at_once
 MINARI_ID = "minari:"
 
 
-def minari_sheets(path: Path, names: Names) -> Iterator[Sheet]:
+def minari_sheets(path: Any, names: Names) -> Iterator[Sheet]:
     """An episode of T steps has T + 1 observations and infos; a step's info is the one that follows it."""
     minari = require("minari", "minari")
-    if str(path).startswith(MINARI_ID):
+    if isinstance(path, minari.MinariDataset):
+        dataset, path = path, path.id
+    elif str(path).startswith(MINARI_ID):
         dataset = minari.load_dataset(path.as_posix().removeprefix(MINARI_ID))
     else:
         dataset = minari.MinariDataset(path / "data" if (path / "data").is_dir() else path)
