@@ -19,11 +19,11 @@ examples: .venv/dev
 	PYTHONPATH=$(CURDIR)/.venv/d3rlpy $(BIN)/python -m scripts.manual
 
 accuracy: .venv/dev
-	$(BIN)/pip install --quiet icu-sepsis doubleml minigrid "gymnasium[mujoco,box2d]"
-	for name in "accuracy 2000" "tables 2000" "customers 1000" "random_worlds 1000" "plants 1000" "coverage 1000 100" hidden_state control sb3_accuracy "best_model cartpole 104 105 106" "best_model lander 104 105 106" "best_model pendulum 104 105 106" "best_model images 104"; do $(BIN)/python -m scripts.$$name || exit; done
+	$(BIN)/pip install --quiet icu-sepsis doubleml econml minigrid "gymnasium[mujoco,box2d]"
+	for name in "accuracy 2000" "tables 2000" "customers 1000" "random_worlds 1000" "plants 1000" "coverage 1000 100" hidden_state better monitoring control sb3_accuracy "best_model cartpole 104 105 106" "best_model lander 104 105 106" "best_model pendulum 104 105 106" "best_model images 104"; do $(BIN)/python -m scripts.$$name || exit; done
 
 benchmark: .venv/dev
-	for name in methods convergence answers files large_tables networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
+	for name in methods convergence "prediction speed" "prediction compare" answers files large_tables networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
 
 test: .venv/dev
 	$(MAKE) --jobs 2 --no-print-directory lint unit

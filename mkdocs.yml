@@ -30,6 +30,7 @@ nav:
   - index.md
   - tutorial.md
   - deciding.md
+  - improving.md
   - plants.md
   - Guides: [logs.md, evaluating.md, sb3.md, pipelines.md, models.md, agent.md, prediction.md, paper.md]
   - Reference:

@@ -10,6 +10,8 @@ from types import ModuleType
 from gbe_agents.agent import GBEAgent
 from gbe_agents.callbacks import BaseCallback, ProgressBarCallback, TensorBoardCallback
 from gbe_agents.evaluation import evaluate, evaluate_logs, rank
+from gbe_agents.improving.improvement import Improvement, improve
+from gbe_agents.improving.policy import TreePolicy
 from gbe_agents.linear.eligibility import eligibility_traces
 from gbe_agents.linear.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
 from gbe_agents.linear.lstd.method import LSTD
@@ -19,6 +21,7 @@ from gbe_agents.neural.model.method import ModelBased
 from gbe_agents.online.horde import Horde
 from gbe_agents.online.study import Study
 from gbe_agents.online.sweeping import sweep
+from gbe_agents.questions.cross_fitting import Learner
 from gbe_agents.reports.ranking import Ranking
 from gbe_agents.reports.report import Report
 from gbe_agents.traces.rules import ABQ, Auto, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
@@ -45,7 +48,9 @@ __all__ = [
     "GTDa",
     "GTDb",
     "Horde",
+    "Improvement",
     "LearnedModel",
+    "Learner",
     "ModelBased",
     "Prediction",
     "ProgressBarCallback",
@@ -56,9 +61,11 @@ __all__ = [
     "Study",
     "TensorBoardCallback",
     "TreeBackup",
+    "TreePolicy",
     "eligibility_traces",
     "evaluate",
     "evaluate_logs",
+    "improve",
     "rank",
     "sweep",
     "td_targets",

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from gbe_agents.behavior import Behavior
 from gbe_agents.checks.drift import unless_out_of_time_order
@@ -21,6 +22,9 @@ from gbe_agents.inference.findings import Finding, from_remarks, from_text, note
 from gbe_agents.needs import why_not
 from gbe_agents.questions.asking import Asker, as_logged
 from gbe_agents.verification import Verifier
+
+if TYPE_CHECKING:
+    from gbe_agents.nuisance.memorizing import MemorizingTest
 
 ONE_START = note(
     "one_start",
@@ -186,9 +190,25 @@ class _Round:
             from_remarks(self.data.remarks) + self._leaks + self._about_the_policy(name) + self._about_the_stream()
         )
         if solution.method in ("table", "bandit", "counts"):
-            remarks += self._logger
+            remarks += self._logger + self._about_memorizing(name, answer)
         warnings = [finding for finding in remarks if finding.severity == "warning"]
         return replace(answer, solution=replace(solution, findings=warnings).finding(*solution.findings, *remarks))
+
+    def _about_memorizing(self, name: str, answer: Answer) -> list[Finding]:
+        """Only a clear gain is tested, of a function of the observations of a table."""
+        policy = self.question.targets[name]
+        if self.data.table is None or self.data.is_tabular or name in self.question.folds or answer.reference is None:
+            return []
+        if policy is None or policy.actions is None or not policy.acts_anywhere:
+            return []
+        has_gain = (answer.solution.estimate - answer.reference).interval()[0] > 0
+        return self._memorizing_test.of(policy) if has_gain else []
+
+    @cached_property
+    def _memorizing_test(self) -> "MemorizingTest":
+        from gbe_agents.nuisance.memorizing import MemorizingTest  # scikit-learn is slow to import
+
+        return MemorizingTest(self.data)
 
     def _about_the_policy(self, name: str) -> list[Finding]:
         policy = self.question.targets[name]

@@ -70,6 +70,8 @@ def _preferences(data: Dataset, question: Question, toolbox: Toolbox) -> tuple[s
         return "An average over continuous states suits a plant's model.", [model, linear]
     if question.average:
         return "A plant's model needs torch, so LSTD gives the average.", [linear, model]
+    if question.name in question.folds and not data.is_tabular:
+        return "The method for tables can judge a policy on the rows that it did not learn from.", [table, linear]
     if any(policy._reads_action for policy in question.policies.values()):
         return "The method for tables takes each row's own decision.", [table, linear, critic]
     if suits_tables(data, question):

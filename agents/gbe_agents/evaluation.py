@@ -9,6 +9,7 @@ from gbe_agents.core.formula import RewardFunction
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import TARGET, Question, Start, checked_details, untried
 from gbe_agents.inputs import Data, open_data, try_policies, with_asked, with_formula
+from gbe_agents.questions.cross_fitting import Learner, with_folds_merged, with_learned
 from gbe_agents.reports import progress
 from gbe_agents.reports.ranking import Ranking, make_ranking
 from gbe_agents.reports.report import Report, make_report
@@ -25,7 +26,7 @@ def evaluate(
     gamma: Discount | None = None,
     features: FeatureMap | None = None,
     trace: Rule | None = None,
-    target: PolicyLike | None = None,
+    target: PolicyLike | Learner | None = None,
     values: str = "state",
     start: Start = "episodes",
     seed: int | None = 0,
@@ -90,7 +91,7 @@ def evaluate(
         2.0
     """
     question = Question(
-        targets={TARGET: untried(target, "target")},
+        targets={} if isinstance(target, Learner) else {TARGET: untried(target, "target")},
         gamma=gamma,
         horizon=horizon,
         average=average,
@@ -109,8 +110,9 @@ def evaluate(
     )
     columns = with_asked(columns, question.outcomes, question.by, [target])
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar, average)
+    question = with_learned(data, question, {TARGET: target})
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
-    found = Answerer(method).answer(data, question)
+    found = with_folds_merged(Answerer(method).answer(data, question), question, data)
     report = make_report(found.by_name[TARGET], question, data.first.source)
     log_reports(question, {TARGET: report}, named=False)
     return report
@@ -135,7 +137,7 @@ def evaluate_logs(paths: PathLike | Iterable[PathLike], **settings: Any) -> Repo
 
 def rank(
     transitions: Data,
-    targets: Mapping[str, PolicyLike | None],
+    targets: Mapping[str, PolicyLike | Learner | None],
     *,
     baseline: str | None = None,
     gamma: Discount | None = None,
@@ -209,7 +211,11 @@ def rank(
         raise ValueError(f"baseline must name one of the candidates: {', '.join(map(str, targets))}; got {baseline!r}.")
     question = Question(
         baseline=baseline,
-        targets={name: untried(policy, f"candidate {name!r}") for name, policy in targets.items()},
+        targets={
+            name: untried(policy, f"candidate {name!r}")
+            for name, policy in targets.items()
+            if not isinstance(policy, Learner)
+        },
         gamma=gamma,
         horizon=horizon,
         average=average,
@@ -230,7 +236,9 @@ def rank(
     data = open_data(transitions, columns, ends, workers, scheduler, question.progress_bar, average)
     if not data.repeatable:
         data.whole()
+    question = with_learned(data, question, targets)
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
-    ranking = make_ranking(*Answerer(method).answer_survivors(data, question), question, data.first.source)
+    found, failures = Answerer(method).answer_survivors(data, question)
+    ranking = make_ranking(with_folds_merged(found, question, data), failures, question, data.first.source)
     log_reports(question, ranking.reports, named=True)
     return ranking

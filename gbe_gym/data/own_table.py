@@ -35,7 +35,16 @@ class Contents(NamedTuple):
 class OwnTable:
     """It is read when first needed. `shown` are the columns for candidates alone."""
 
-    def __init__(self, read: Callable[[], Contents], source: Source, shown: Sequence[str], library: str | None) -> None:
+    def __init__(
+        self,
+        read: Callable[[], Contents],
+        all_columns: Callable[[Transitions], Any],
+        source: Source,
+        shown: Sequence[str],
+        library: str | None,
+    ) -> None:
+        """`all_columns` gives some of the log's rows as a frame in the user's library."""
+        self.all_columns = all_columns
         self._read: Callable[[], Contents] | None = read
         self.source = source.spaces_only()
         self.shown = list(shown)
@@ -46,8 +55,12 @@ class OwnTable:
     def contents(self) -> Contents:
         assert self._read is not None
         contents = self._read()
-        self._read = None  # a worker needs none of the log
+        self._read = None
         return contents
+
+    def __getstate__(self) -> dict[str, object]:
+        """A worker needs none of the log."""
+        return vars(self) | {"_read": None, "all_columns": None}
 
     def steps_of(self, data: Transitions) -> np.ndarray:
         """Return the number of each of the log's rows among the contents' steps."""

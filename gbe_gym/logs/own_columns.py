@@ -33,7 +33,23 @@ def own_table(log: Log, chunks: Iterable[Transitions], source: Source) -> OwnTab
     extra = list(dict.fromkeys([*shown, *_columns(found, "decisions")]))
     read = partial(_contents, log.files, names, chunks, source, frame, observed, extra)
     library = frame.implementation.value if frame is not None else None
-    return OwnTable(read, source, [name for name in shown if name not in observed], library)
+    return OwnTable(
+        read,
+        partial(_all_columns, log.files, names, frame),
+        source,
+        [name for name in shown if name not in observed],
+        library,
+    )
+
+
+def _all_columns(files: list[LogFile], names: Names, frame: Any, rows: Transitions) -> Any:
+    assert rows.others is not None
+    keys = np.sort(rows.others[ROW_KEYS])
+    if frame is not None:
+        return frame[keys].to_native()
+    sheet, _, _ = next(one for file in files for one in file.sheets(names))
+    read = [name for name, cells in sheet.columns.items() if cells is not None]
+    return pl.DataFrame(_from_sheets(files, names, keys, read))
 
 
 def _columns(found: dict[str, list[Place]], field: str) -> list[str]:

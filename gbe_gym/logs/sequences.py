@@ -12,7 +12,7 @@ from gbe_gym.logs.sheet import Sheet
 def with_sequences_summed(sheet: Sheet, found: dict[str, list[Place]]) -> Sheet:
     """The sequence is one action. Where a target's probability is logged too, its tokens are of no further use."""
     logps = [place.column for field in ("behavior_logp", "target_logp") for place in found.get(field, [])]
-    sums = {name: summed(sheet.columns[name]) for name in logps if holds_lists(sheet.columns[name])}
+    sums: dict[str, Any] = {name: summed(sheet.columns[name]) for name in logps if holds_lists(sheet.columns[name])}
     if sums and found.keys() & {"target_logp", "decisions"}:
         sums |= {place.column: np.zeros(len(sheet.rows), np.int64) for place in found.get("actions", [])}
     return sheet._replace(columns=sheet.columns | sums) if sums else sheet

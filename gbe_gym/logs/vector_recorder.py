@@ -43,7 +43,7 @@ class VectorRecorder(gym.vector.VectorWrapper):
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         lanes = np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs)))
         observations, info = self.env.reset(seed=seed, options=options)
-        for lane in lanes:
+        for lane in lanes.tolist():
             self._write(lane)
         self._starting[lanes] = True
         self._resetting[lanes] = False

@@ -66,6 +66,7 @@ class Caller:
     def _first_call(self, observations: batches.Batch) -> Result:
         bare: list[Result | Exception] = []
         by_name: list[Result | Exception] = []
+        forms: list[InputForm]
         forms = [*self._bare_forms(), *self._frames] if self.wanted is None else [*self._frames, *self._bare_forms()]
         for form in forms:
             outcomes = by_name if isinstance(form, FrameForm) else bare

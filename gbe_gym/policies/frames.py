@@ -109,7 +109,7 @@ def _in_library(frame: Any, library: str) -> Any:
     return frame_of({name: _converted(frame[name], library) for name in frame.columns}, library).to_native()
 
 
-def _converted(column: Any, library: str) -> Any:
+def _converted(column: Any, library: Any) -> Any:
     is_naive = column.dtype in (nw.Date, nw.Datetime) and getattr(column.dtype, "time_zone", None) is None
     if column.dtype.is_float() or column.dtype.is_integer() or is_naive:
         return series_of(column.to_numpy(), column.name, library)

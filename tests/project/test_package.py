@@ -14,7 +14,7 @@ from scripts import manual
 ROOT = Path(__file__).parents[2]
 ORDER = """
 traces inference core checks needs regression nuisance reports inputs tables linear neural seam theory behavior
-questions verification choice answering evaluation callbacks acting agent online sb3 d3rlpy cli
+questions verification choice answering evaluation improving callbacks acting agent online sb3 d3rlpy cli
 """
 LAYERS = [[part] for part in ORDER.split()]
 GYM_LAYERS = [["data"], ["policies", "features"], ["problem", "prediction"], ["collection"], ["envs", "logs"]]

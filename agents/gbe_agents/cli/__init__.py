@@ -14,6 +14,7 @@ from gbe_agents.cli.collect import collect
 from gbe_agents.cli.compare import compare
 from gbe_agents.cli.evaluate import evaluate
 from gbe_agents.cli.fit import fit
+from gbe_agents.cli.improve import improve
 from gbe_agents.cli.inspect import inspect
 from gbe_agents.cli.rank import rank
 from gbe_agents.cli.sweep import sweep
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (inspect, evaluate, rank, fit, compare, sweep, collect):
+for _command in (inspect, evaluate, rank, improve, fit, compare, sweep, collect):
     app.command()(_command)
 
 

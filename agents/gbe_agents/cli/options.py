@@ -15,6 +15,7 @@ from gbe_agents.choice import METHODS
 from gbe_agents.core.action_kinds import discrete_reading
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
+from gbe_agents.improving.policy import TreePolicy
 from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.traces import rules
 from gbe_gym.data.transitions import is_discrete
@@ -22,7 +23,8 @@ from gbe_gym.policies import Fixed, FromColumn, Greedy, Softmax, as_policy
 from gbe_gym.policies.base import PolicyLike
 
 POLICY_FORMS = (
-    "A table (.csv, .json, .npy), module:name, an SB3 model.zip, a TorchScript or ONNX file, 'uniform', 'logged' "
+    "A table (.csv, .json, .npy), a saved .policy, module:name, an SB3 model.zip, a TorchScript or ONNX file, "
+    "'uniform', 'logged' "
     "for the log's own target_actions, or column:NAME, probs:NAME or logp:NAME for another of its columns."
 )
 RULES = {
@@ -187,6 +189,8 @@ def load_policy(
     if (column := from_column(text)) is not None:
         return column
     path = Path(text)
+    if path.is_file() and path.suffix.lower() == ".policy":
+        return TreePolicy.load(path)
     if path.is_file() and path.suffix.lower() == ".zip":
         return importlib.import_module("gbe_agents.sb3").SB3Policy(path, **model)
     if not path.is_file() and ":" not in text:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gbe_agents.cli.gate import Gate
+from gbe_agents.improving.improvement import Improvement
 from gbe_agents.reports.markdown import escaped
 from gbe_agents.reports.ranking import Ranking
 from gbe_agents.reports.report import Report
@@ -28,7 +29,7 @@ class Outputs:
         check_writable("--markdown", self.markdown)
         check_writable("--logdir", self.logdir, is_folder=True)
 
-    def write(self, result: Report | Ranking, gate: Gate | None = None) -> None:
+    def write(self, result: Report | Ranking | Improvement, gate: Gate | None = None) -> None:
         if self.as_json:
             print(json.dumps(result.to_dict() | ({"gate": gate._asdict()} if gate else {})))
         else:

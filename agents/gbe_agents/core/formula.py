@@ -21,7 +21,10 @@ class Formula:
         if not callable(function):
             raise ValueError("reward_function must be a function of observations, actions and next observations.")
         self.function, self.labels, errors = function, example.source.action_labels, []
-        forms: list[InputForm] = [partial(as_logged, source=example.source), *frame_forms(example.source, None, "")]
+        forms: list[InputForm] = [
+            partial(as_logged, source=example.source),
+            *frame_forms(example.source, None, None, ""),
+        ]
         for self.form in forms:
             try:
                 self(example.observations, example.actions, example.next_observations)

@@ -40,6 +40,7 @@ class Question:
 
     Attributes:
         targets: The policies to evaluate, by name. None stands for the data's own `target_probs`.
+        folds: For each target that a `Learner` gave, the learner's name and the fold that it has not seen.
         formula: The `reward_function`, once it has been tried on the data.
         behavior: The policy that acted, for data without its probabilities.
         borrowed: The names of the settings that came from an environment. The data's own columns overrule those.
@@ -61,6 +62,7 @@ class Question:
     formula: Formula | None = None
     level: float = 0.95
     baseline: str | None = None
+    folds: Mapping[str, tuple[str, int]] = field(default_factory=dict)
     sequential: bool = False
     outcomes: tuple[str, ...] = ()
     by: str | None = None

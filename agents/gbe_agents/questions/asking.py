@@ -12,6 +12,7 @@ from gbe_agents.inference.answers import Answer, Details
 from gbe_agents.inference.evidence import Evidence
 from gbe_agents.inference.findings import note
 from gbe_agents.inference.solution import Solution
+from gbe_agents.questions.cross_fitting import held_out
 from gbe_agents.questions.details import Breakdown
 from gbe_agents.questions.logged import LoggedDetails
 from gbe_agents.questions.sensitivity import sensitivity_of
@@ -48,6 +49,8 @@ class Asker:
         if question.asks_for_details:
             details = self._breakdown.of(decisions, plain, answer.solution.estimate)
             answer = replace(answer, details=details, behavior_details=self._breakdown.logged.details)
+        if decisions.name in question.folds:
+            answer = held_out(answer, self.fit, decisions, self._breakdown.logged, question.folds[decisions.name][1])
         if self.fit.data.first.behavior_probs is not None:
             return answer
         if plain.influence is None or question.average:

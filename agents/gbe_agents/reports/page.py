@@ -14,7 +14,7 @@ from gbe_agents.inference.intervals import Interval
 from gbe_agents.reports import details, plots, wording
 from gbe_agents.reports.bars import Bar, bars
 from gbe_agents.reports.contents import Comparison, Contents
-from gbe_agents.reports.verdict import decision_of
+from gbe_agents.reports.verdict import Decision, decision_of
 from gbe_gym.data.files import PathLike, replacing
 
 MOST_SHOWN = 12  # candidates. The table of pairs grows as their square.
@@ -32,7 +32,7 @@ class Image(NamedTuple):
 
 
 class Page(NamedTuple):
-    """`reports` come best first."""
+    """`reports` come best first. A learned policy has its own `decision`, `rules`, and a budget's `curve`."""
 
     reports: Reports
     differences: Differences
@@ -40,6 +40,9 @@ class Page(NamedTuple):
     better: Sequence[str]
     contenders: Sequence[str]
     baseline: str | None = None
+    decision: Decision | None = None
+    rules: Sequence[str] = ()
+    curve: Image | None = None
 
     @classmethod
     def of_one(cls, report: Contents) -> "Page":
@@ -52,7 +55,7 @@ class Page(NamedTuple):
             file.write(page.encode(errors="replace"))
 
     def rendered(self, whole: bool) -> str:
-        decision = decision_of(self.reports, self.better, self.contenders, self.baseline)
+        decision = self.decision or decision_of(self.reports, self.better, self.contenders, self.baseline)
         shown = {*list(self.reports)[:MOST_SHOWN], decision.about}
         reports = {name: one for name, one in self.reports.items() if name in shown}
         lifts = {
@@ -68,6 +71,8 @@ class Page(NamedTuple):
             best=reports[decision.about],
             differences=self.differences,
             baseline=self.baseline,
+            rules=self.rules,
+            curve=self.curve,
             failures=self.failures,
             decision=decision,
             lifts=bars(lifts, tuple(str(name) for name, one in reports.items() if one.warnings), as_shares=True),

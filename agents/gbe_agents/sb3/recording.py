@@ -104,7 +104,7 @@ class Recording:
         reached = own_copy(following)
         truncated = self.none.copy()
         kept = self.all.copy()
-        for lane in np.flatnonzero(dones):
+        for lane in np.flatnonzero(dones).tolist():
             self.monitor.note_end(lane, infos[lane])
             truncated[lane] = infos[lane].get("TimeLimit.truncated", False)
             last = self._last_observation(infos[lane], truncated[lane])

@@ -48,7 +48,7 @@ class EncodedRows:
         self.data, self.positions = rows
         self.features = features
         self.goes_on = rows.goes_on
-        self.apart = np.flatnonzero(~self.goes_on & ~self.data.terminated & ~are_broken_off(self.data))
+        self.apart = further_rows(rows)
         self.further = batches.take(self.data.next_observations, self.apart)
         observations = self.data.observations
         self.folds = grouping.folds(*rows)
@@ -75,21 +75,32 @@ class EncodedRows:
         return self.features.matrix(self.basis, np.vstack(codes))
 
     def continuation(self, question: Question) -> Continuation:
-        """The behavior has no logged action in a further state, so for it those rows have broken off too."""
-        following = np.where(self.goes_on, np.arange(len(self)) + 1, 0)
-        is_known = self.goes_on.copy()
-        if not question.follows_log:
-            following[self.apart] = len(self) + np.arange(len(self.apart))
-            is_known[self.apart] = True
-        discounts = discounts_of(self.data, question)
-        firsts = np.flatnonzero(self.positions.steps == 0)
-        if not question.average:
-            discounts = discounts * ~self.data.terminated
-        elif len(firsts):  # after a termination the next episode begins
-            ends = np.flatnonzero(self.data.terminated)
-            following[ends] = firsts[np.searchsorted(firsts, ends, side="right") % len(firsts)]
-            is_known[ends] = True
-        return Continuation(discounts, is_known & (discounts > 0), ~is_known & (discounts > 0), following)
+        return continuation_of(Rows(self.data, self.positions), question)
+
+
+def further_rows(rows: Rows) -> np.ndarray:
+    """Return those whose next state is known, and is no row's own."""
+    return np.flatnonzero(~rows.goes_on & ~rows.data.terminated & ~are_broken_off(rows.data))
+
+
+def continuation_of(rows: Rows, question: Question) -> Continuation:
+    """The behavior has no logged action in a further state, so for it those rows have broken off too."""
+    data = rows.data
+    is_known = rows.goes_on
+    following = np.where(is_known, np.arange(len(data)) + 1, 0)
+    if not question.follows_log:
+        apart = further_rows(rows)
+        following[apart] = len(data) + np.arange(len(apart))
+        is_known[apart] = True
+    discounts = discounts_of(data, question)
+    firsts = np.flatnonzero(rows.positions.steps == 0)
+    if not question.average:
+        discounts = discounts * ~data.terminated
+    elif len(firsts):  # after a termination the next episode begins
+        ends = np.flatnonzero(data.terminated)
+        following[ends] = firsts[np.searchsorted(firsts, ends, side="right") % len(firsts)]
+        is_known[ends] = True
+    return Continuation(discounts, is_known & (discounts > 0), ~is_known & (discounts > 0), following)
 
 
 def codes_at(features: Features, policy: Policy, observations: batches.Batch, question: Question) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""From judging a policy to finding a better one."""
