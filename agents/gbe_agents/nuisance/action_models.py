@@ -57,6 +57,13 @@ class Shares:
         return Shares(self.rows * shown, self.taken, self.folds).predict(batches.flatten(observations) * shown, None)
 
 
+def held_fixed(rows: np.ndarray, places: Collection[int], like: np.ndarray) -> np.ndarray:
+    """Hide some columns by giving them their median. A term that also reads other columns still tells of those."""
+    hidden = rows.copy()
+    hidden[:, list(places)] = np.quantile(like[:, list(places)], 0.5, axis=0, method="lower")
+    return hidden
+
+
 class ActionRegression:
     """Learned features, boosted trees among them, and the effects of labels.
 
@@ -92,7 +99,7 @@ class ActionRegression:
         )
         self.effects = FoldEffects(found.effects, whole, left, folds[: len(whole)])
         if self.are_labels:
-            self.logistic = self._logistic(np.ones(len(self.penalties), bool), frozenset())
+            self.logistic = self._logistic(self.basis, np.ones(len(self.penalties), bool), frozenset())
 
     def predict(self, observations: batches.Batch, folds: np.ndarray | None) -> np.ndarray:
         basis = self.design.basis(observations, self.columns, folds)
@@ -100,12 +107,14 @@ class ActionRegression:
         return self.logistic(np.hstack([basis, effects])) if self.are_labels else self._lines(basis) + effects
 
     def without(self, places: Collection[int], observations: batches.Batch) -> np.ndarray:
-        shown = ~self.design.reads(places) & ~self.design.of_kind(Boosted)
-        basis = self.design.basis(observations, self.columns)[:, shown]
+        shown = ~self.design.of_kind(Boosted)
+        fitted, basis = (
+            self.design.basis(held_fixed(rows, places, self.rows), self.columns)[:, shown]
+            for rows in (self.rows, batches.flatten(observations))
+        )
         effects = self.effects.predict(batches.flatten(observations), None, frozenset(places))
         if self.are_labels:
-            return self._logistic(shown, frozenset(places))(np.hstack([basis, effects]))
-        fitted = self.basis[:, shown]
+            return self._logistic(fitted, shown, frozenset(places))(np.hstack([basis, effects]))
         gram = fitted.T.astype(np.float64) @ fitted + np.diag(self.penalties[shown])
         return np.asarray(basis @ np.linalg.solve(gram, fitted.T @ self.actions) + effects)
 
@@ -118,10 +127,10 @@ class ActionRegression:
     def _lines(self, basis: np.ndarray) -> np.ndarray:
         return np.asarray(self.centre + basis @ self.slopes)
 
-    def _logistic(self, shown: np.ndarray, hidden: frozenset[int]) -> "_Logistic":
+    def _logistic(self, basis: np.ndarray, shown: np.ndarray, hidden: frozenset[int]) -> "_Logistic":
         effects = self.effects.predict(self.rows, self.folds, hidden)
         penalties = np.append(self.penalties[shown], np.zeros(effects.shape[1]))
-        return _Logistic(np.hstack([self.basis[:, shown], effects]), penalties, self.actions, self.count)
+        return _Logistic(np.hstack([basis, effects]), penalties, self.actions, self.count)
 
 
 class _Logistic:

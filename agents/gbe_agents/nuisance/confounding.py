@@ -7,6 +7,7 @@ import numpy as np
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.groups import Rows
 from gbe_agents.inference.sensitivity import strength_for
+from gbe_agents.nuisance.action_models import held_fixed
 from gbe_agents.nuisance.overlap import chances_wanted
 from gbe_agents.nuisance.propensity import Propensity, propensity_of
 from gbe_agents.regression.features import Features, Sample
@@ -41,6 +42,7 @@ class _OutcomeModel:
 
     def __init__(self, rows: Transitions, outcomes: np.ndarray, folds: np.ndarray) -> None:
         self.outcomes = outcomes - outcomes.mean()
+        self.states = batches.flatten(rows.observations)
         self.features = Features(Sample.of(rows, folds), rows.actions, self.outcomes[:, None], seed=0, relaxed=False)
         self.least_squares = LeastSquares(self.features.of(rows, folds), weights_of(rows))
         self.left = self._left(self.least_squares)
@@ -48,12 +50,13 @@ class _OutcomeModel:
     def share_of(self, places: set[int]) -> float:
         """Return the share that some columns explain of what the others leave, on rows that are left out in turn."""
         features = self.features
-        mask = features.design.owners() >= 0
-        dense = np.broadcast_to(features.design.reads(places), mask.shape)[mask]
-        terms = [bool(places & set(one.cells.places)) for one in features.effects]
-        if not (dense.any() or any(terms)):
+        terms = [*features.design.terms, *(one.cells for one in features.effects)]
+        if not any(places & set(term.places) for term in terms):
             return 0.0
-        without = self.least_squares.without(dense, np.repeat(np.array(terms, bool), np.diff(features.offsets)))
+        basis = features.basis(held_fixed(self.states, places, self.states), None)
+        without = LeastSquares(
+            features.matrix(basis, self.least_squares.matrix.dense.codes), self.least_squares.weights
+        )
         return max(1 - self.left / (self._left(without) or math.inf), 0)
 
     def _left(self, least_squares: LeastSquares) -> float:

@@ -5,7 +5,7 @@ evidence updates, which give each its own penalty and drop those that the data d
 """
 
 import itertools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from types import UnionType
 from typing import NamedTuple
 
@@ -55,13 +55,6 @@ class Design(NamedTuple):
         for number, (term, group) in enumerate(self.parts):
             table[group, terms.index(term)] = number
         return np.repeat(table[self.groups], [self.widths[term] for term in terms], axis=1)
-
-    def reads(self, places: Collection[int]) -> np.ndarray:
-        """Mark the functions of the state that depend on any of some columns."""
-        terms = self.terms
-        return np.repeat(
-            [bool(set(places) & set(term.places)) for term in terms], [self.widths[term] for term in terms]
-        )
 
     def including(self, terms: Sequence[Term], penalty: float) -> "Design":
         """Return it with some further terms of one function each, alone and times the action's first group."""
