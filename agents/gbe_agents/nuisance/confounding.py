@@ -27,8 +27,12 @@ def strengths(data: Dataset, sample: Rows, outcomes: np.ndarray, policy: Policy 
     gaps = list(rows.source.observation_gaps or ())
     width = batches.flatten(rows[:1].observations).size - len(gaps)
     names = column_names(rows.source) or [f"observation {place}" for place in range(width)]
-    of_outcomes = _OutcomeModel(rows, outcomes, data.grouping.folds(*sample))
-    of_weights = _WeightModel(propensity_of(data), rows, policy)
+    folds = data.grouping.folds(*sample)
+    of_outcomes = _OutcomeModel(rows, outcomes, folds)
+    propensity = propensity_of(data)
+    if data.is_tabular and width > 1:  # the noise in each cell's own shares would pass for the effect of every column
+        propensity = Propensity(rows.observations, rows.actions, folds, rows.source.observation_labels or ())
+    of_weights = _WeightModel(propensity, rows, policy)
     found = {}
     for place, name in enumerate(names):
         places = {place, len(names) + gaps.index(place)} if place in gaps else {place}
