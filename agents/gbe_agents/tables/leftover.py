@@ -13,7 +13,7 @@ from gbe_agents.core.question import Question
 from gbe_agents.regression.boosting import Boosted
 from gbe_agents.regression.least_squares import LeastSquares
 from gbe_agents.regression.terms import Constant, Main
-from gbe_agents.tables.bellman import ActionValues, Equations
+from gbe_agents.tables.bellman import ActionValues, Equations, Stage
 from gbe_agents.tables.weighing import Block
 
 # On 50 drawn worlds, 97% of the lifts' intervals hold. With no allowance, on worlds 0 to 99 of
@@ -55,14 +55,25 @@ def leftover_of(values: ActionValues, block: Block, start: np.ndarray, question:
     if are_boosted.any():
         noise = max(term.share_of_noise for term in block.rows.features.design.terms if isinstance(term, Boosted))
         by_trees = min(OF_NOISE * noise, 1) * moved_from(least_squares.without(are_boosted))
-    return Leftover(by_trees, _share_of_noise(least_squares, straight, block.rewards) * moved_from(straight))
+    noise = _share_of_noise(least_squares, straight, _targets(values.stages[-1], block))
+    return Leftover(by_trees, noise * moved_from(straight))
 
 
-def _share_of_noise(bent: LeastSquares, straight: LeastSquares, rewards: np.ndarray) -> float:
-    """Return how much of what the bent terms explain of the rewards their degrees of freedom alone would."""
-    left, left_by_straight = (
-        one.weights @ (rewards - one.matrix.times(one.regress(rewards))) ** 2 for one in (bent, straight)
+def _targets(stage: Stage, block: Block) -> np.ndarray:
+    """Return what the action values are a regression of. A curve may tell of the ending, and nothing of the reward."""
+    continuation = block.continuation
+    expected = continuation.broken * block.rows.logged.times(stage.onward)
+    onward = continuation.next_values(block.policy, stage.after) + continuation.discounts * (
+        stage.level_after + expected
     )
-    noise = left / max(len(rewards) - bent.leverage.sum(), 1)
+    return np.asarray(block.rewards + onward)
+
+
+def _share_of_noise(bent: LeastSquares, straight: LeastSquares, targets: np.ndarray) -> float:
+    """Return how much of what the bent terms explain of the targets their degrees of freedom alone would."""
+    left, left_by_straight = (
+        one.weights @ (targets - one.matrix.times(one.regress(targets))) ** 2 for one in (bent, straight)
+    )
+    noise = left / max(len(targets) - bent.leverage.sum(), 1)
     by_chance = max(bent.freedom - straight.freedom, 0) * noise
     return float(min(by_chance / max(left_by_straight - left, 1e-300), 1))
