@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gbe_agents import LSTD, TDRC, Constant, evaluate
+from gbe_agents import FQE, LSTD, TDRC, Constant, evaluate
 from gbe_agents.inference.evidence import RETURNS
 from gbe_gym import logs
 from tests.shop import BEHAVIOR, GAMMA, TARGET, WAYS, shop_log, values
@@ -16,7 +16,8 @@ def outcome(report):
 
 @pytest.mark.parametrize("way", ["counts", "lstd", "table", "fqe"])
 def test_a_sound_fit_gives_the_logged_returns(way):
-    report = evaluate(shop_log(), target=TARGET, gamma=GAMMA, columns={"observations": "state"}, **WAYS[way])
+    settings = {"method": FQE(updates=1000, width=16)} if way == "fqe" else WAYS[way]  # a shorter fit is not tested
+    report = evaluate(shop_log(), target=TARGET, gamma=GAMMA, columns={"observations": "state"}, **settings)
     assert outcome(report) == "passed"
 
 
