@@ -33,9 +33,16 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         1
     """
 
-    def __new__(cls, env: Any = None, *arguments: Any, **keywords: Any) -> Any:
+    def __new__(
+        cls,
+        env: Any = None,
+        path: PathLike | None = None,
+        *,
+        behavior: PolicyLike | None = None,
+        target: PolicyLike | None = None,
+    ) -> Any:
         if isinstance(env, gym.vector.VectorEnv):
-            return VectorRecorder(env, *arguments, **keywords)
+            return VectorRecorder(env, path, behavior=behavior, target=target)
         return super().__new__(cls)
 
     def __init__(

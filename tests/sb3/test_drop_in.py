@@ -34,13 +34,13 @@ def learner(env="CartPole-v1"):
 def test_the_best_model_is_saved_with_its_statistics_and_training_is_untouched(tmp_path, trusting):
     models = [learner(VecNormalize(make_vec_env("CartPole-v1", seed=0))).learn(900)]
     models.append(learner(VecNormalize(make_vec_env("CartPole-v1", seed=0))))
-    ours = OffPolicyEvalCallback("greedy", eval_freq=300, best_model_save_path=tmp_path, log_path=tmp_path)
+    ours = OffPolicyEvalCallback("greedy", gamma=0.99, eval_freq=300, best_model_save_path=tmp_path, log_path=tmp_path)
     models[1].set_logger(configure(str(tmp_path), ["csv"]))
     models[1].learn(900, callback=ours)
     assert all(map(torch.equal, *(model.policy.parameters() for model in models)))
     history = np.load(tmp_path / "evaluations.npz")
     assert history["timesteps"].tolist() == [300, 600, 900] and ours.best_mean_reward == history["results"].max()
-    best_step = history["timesteps"][history["results"].argmax()]
+    best_step = history["timesteps"][history["results"][:, 0].argmax()]
     assert A2C.load(tmp_path / "best_model.zip").num_timesteps == best_step
     statistics = VecNormalize.load(tmp_path / "vecnormalize.pkl", make_vec_env("CartPole-v1")).obs_rms
     assert statistics.count == pytest.approx(best_step + 1, abs=0.01)
@@ -71,10 +71,12 @@ def test_sb3s_own_callbacks_stop_training_unless_a_warning_undermines_the_estima
 def test_too_little_data_never_makes_a_best_model():
     ours = OffPolicyEvalCallback("greedy")
     learner().learn(100, callback=ours)
-    assert "too_little_data" in codes(ours.reports["target"]) and ours.best_mean_reward == -np.inf
+    assert (
+        "too_little_data" in codes(ours.reports["target"]) and ours.best_mean_reward == ours.last_mean_reward == -np.inf
+    )
 
 
-def test_a_pruning_subclass_that_steps_only_at_reports_loses_no_data():
+def test_a_pruning_subclass_that_steps_only_at_reports_loses_no_data(trusting):
     class Pruning(OffPolicyEvalCallback):
         def _on_step(self):
             if self.eval_freq > 0 and self.n_calls % self.eval_freq == 0:
