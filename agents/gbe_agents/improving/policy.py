@@ -41,9 +41,12 @@ Node = Leaf | Split
 class TreePolicy:
     """What `improve` learns. Call it on a frame, or pass it as a candidate anywhere. A small one prints as rules.
 
-    Attributes:
-        feature_names_in_: The columns that it is given.
+    Args:
+        root: The tree. `improve` and `load` build it for you.
+        columns: The names of those that it is given. It keeps them as `feature_names_in_`.
+        kinds: For each, "label", "number", "date" or "flag".
         actions: Those that it chooses among, in the log's own words.
+        allowed: As for `improve`.
 
     Examples:
         >>> tree = Split(0, 60.0, False, Leaf([0, 1]), Leaf([1, 0]))

@@ -19,10 +19,11 @@ from gbe_agents.inference.findings import note
 from gbe_agents.inference.groups import FEWEST_EPISODES, Rows, positions_of
 from gbe_agents.inference.sensitivity import strength_for
 from gbe_agents.questions.logged import LoggedDetails
-from gbe_gym.data.sampling import FOLDS
+from gbe_gym.data.sampling import folds
 from gbe_gym.policies.base import PolicyLike
 
 Key = TypeVar("Key")
+FOLDS = 3
 HELD_OUT = note(
     "cross_fitted",
     f"The policy was learned {FOLDS} times, and each was judged on episodes that it had not seen. One that is learned "
@@ -66,13 +67,13 @@ def with_learned(data: Dataset, question: Question, given: Mapping[str, object])
     if data.grouping.episodes < FEWEST_EPISODES * FOLDS:
         raise ValueError(f"To learn from some episodes and judge on others, the log needs {FEWEST_EPISODES * FOLDS}.")
     rows = Rows(whole, positions_of(whole))
-    folds = data.grouping.folds(*rows)
+    own_folds = folds(data.grouping.groups(*rows), FOLDS)
     targets = dict(question.targets)
     parts = {}
     for name, learner in learners.items():
         for fold in range(FOLDS):
             part = f"{name}, fold {fold + 1}"
-            policy = learner._learned(data, rows.at(np.flatnonzero(folds != fold)))
+            policy = learner._learned(data, rows.at(np.flatnonzero(own_folds != fold)))
             if policy is None:
                 raise ValueError(f"The Learner {name!r} returned None. Its function must return a policy.")
             targets[part] = untried(policy, f"candidate {part!r}")
@@ -91,7 +92,7 @@ def held_out(answer: Answer, fit: Fit, decisions: Decisions, logged: LoggedDetai
             "A learned policy is judged by counts or the method for tables. Leave out method and features."
         )
     rows = fit.data.whole()
-    is_held = fit.data.grouping.folds(rows, positions_of(rows)) == fold
+    is_held = folds(fit.data.grouping.groups(rows, positions_of(rows)), FOLDS) == fold
 
     def change(signal: Signal | None = None, segment: np.ndarray | None = None) -> Estimate:
         segment = np.ones(len(rows), bool) if segment is None else segment
