@@ -28,11 +28,8 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - tutorial.md
-  - deciding.md
-  - improving.md
-  - plants.md
-  - Guides: [logs.md, evaluating.md, sb3.md, pipelines.md, models.md, agent.md, prediction.md, paper.md]
+  - TD research: [agent.md, prediction.md, rules.md, environments.md, paper.md]
+  - RL pipelines: [evaluating.md, sb3.md, pipelines.md, models.md]
+  - Tables and plants: [tutorial.md, logs.md, deciding.md, improving.md, plants.md]
   - Reference:
-      [reports.md, intervals.md, methods.md, formats.md, rules.md, environments.md, command.md, api.md, glossary.md]
-  - About: [benchmarks.md, comparison.md, architecture.md]
+      [reports.md, intervals.md, methods.md, formats.md, command.md, api.md, glossary.md, benchmarks.md, comparison.md, architecture.md]

@@ -1,4 +1,4 @@
-"""The main job: the paper's Mountain Car under four trace rules, a ranking from a log, and a decision from a table."""
+"""The main job: the agent beside its field, the paper's Mountain Car, a ranking from a log, and a table's decision."""
 
 import sys
 from dataclasses import replace
@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.table import Table
 
-from gbe_agents import Bounded, Constant, GBEAgent, Retrace, TensorBoardCallback, rank
+from gbe_agents import ETD, TDRC, Bounded, Constant, GBEAgent, Retrace, TensorBoardCallback, rank, sweep
+from gbe_agents.online.grid import fields_grid
 from gbe_gym import collect, logs
 from scripts.stock import exact_return, softened_optimum
 from scripts.worlds import Members
@@ -65,6 +66,15 @@ def compare_rules(folder: Path, steps: int) -> None:
     print("error: the weighted error of the whole value function. estimate: its mean over the episode starts.\n")
 
 
+def compare_with_the_field(folder: Path, steps: int) -> None:
+    """The field's algorithms with one step size each, tuned on this very task, beside our defaults."""
+    tuned = {label: one for label, one in fields_grid().items() if label.other is None}
+    settings: dict[Any, Any] = tuned | {"ETD()": (ETD(), None), "TDRC()": (TDRC(), None)}
+    study = sweep(gym.make("GBEHighVarianceRooms-v0"), settings, steps=steps, runs=4, workers=1)
+    study.plot(folder / "rooms.png")
+    print(f"High Variance Rooms, by the best setting of each method:\n{study}\n")
+
+
 def decide_from_a_table(folder: Path) -> None:
     world = Members(4000)
     world.log(seed=0).write_csv(folder / "members.csv")
@@ -77,10 +87,11 @@ def decide_from_a_table(folder: Path) -> None:
 
 
 def main(folder: Path = Path("out"), scale: float = 1.0) -> None:
+    compare_with_the_field(folder, int(50_000 * scale))
     rank_from_a_log(folder, int(LOG_STEPS * scale))
     compare_rules(folder, int(CAR_STEPS * scale))
     decide_from_a_table(folder)
-    print(f"The pictures are {folder / 'ranking.png'} and {folder / 'mountain_car.png'}.")
+    print(f"The pictures are rooms.png, ranking.png and mountain_car.png, in {folder}.")
     print(f"For the learning curves, run: {Path(sys.executable).with_name('tensorboard')} --logdir {folder / 'runs'}")
     print(f"Open the decision in a browser: {(folder / 'decision.html').resolve()}")
 
