@@ -171,6 +171,13 @@ def test_sequences_whose_probabilities_underflow(make):
     assert not by_column.warnings + by_name.warnings
 
 
+def test_sequences_with_a_column_of_actions_are_weighed_and_not_counted():
+    action = np.arange(2000) % 2
+    logps = {"behavior_logp": np.full(2000, np.log(0.5) - 800), "target_logp": np.log(0.2 + 0.6 * action) - 800}
+    report = evaluate({"action": action, "reward": 1.0 * action} | logps, **ONE_STEP)
+    assert report.value == pytest.approx(0.8) and not report.warnings
+
+
 def test_a_change_of_logger_is_warned_unless_there_is_a_baseline():
     rng = np.random.default_rng(0)
     x = rng.normal(size=4000)

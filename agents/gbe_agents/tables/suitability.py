@@ -24,6 +24,7 @@ SHORT, NEAR = 30, 60
 # features, and its best policy comes out 9% too low, where LSTD on state values is 2% off.
 MOST_PRODUCTS = 600
 CODES_OF_AN_AMOUNT = 4
+NEVER_AGAIN = 1e-9  # the chance of an action, such as a whole sequence, that no log shows twice
 
 
 def suits_tables(data: Dataset, question: Question) -> bool:
@@ -39,6 +40,8 @@ def suits_tables(data: Dataset, question: Question) -> bool:
 
 def _counting_serves(head: Transitions, one_step: bool) -> bool:
     """Return whether the states recur so often, with rewards so common, that their plain means cannot be bettered."""
+    if one_step and head.behavior_probs is not None and np.median(head.behavior_probs) < NEVER_AGAIN:
+        return False
     states = batches.flatten(head.observations)
     if states.shape[1] == 1 and not one_step:
         return True
