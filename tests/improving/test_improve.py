@@ -47,6 +47,7 @@ def test_the_lift_is_nearly_the_best_and_is_not_overstated(found, tmp_path):
     assert found.report.lift.interval[0] < lift < found.report.lift.interval[1] + 0.02
     assert found.verdict.decision == "switch" and found.changed == pytest.approx(0.5, abs=0.03)
     assert found.report.segments["basic"].lift.value == pytest.approx(0.5, abs=0.1)
+    assert "or missing): call" in repr(found.policy)
     found.to_html(tmp_path / "page.html")
     assert "The rules" in (tmp_path / "page.html").read_text()
 

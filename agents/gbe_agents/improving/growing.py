@@ -84,11 +84,12 @@ class Grower:
         cells = self.columns[place][rows]
         children = [tree.children_left[number], tree.children_right[number]]
         value: str | float | None = label
-        gaps_say_yes = False
+        gaps_say_yes = None
         if label is None:
             is_low = self._inputs[rows, tree.feature[number]] <= tree.threshold[number]
             value = _round_number(np.sort(cells[is_low]), np.sort(cells[~is_low & ~np.isnan(cells)]), slack)
-            gaps_say_yes = value is not None and bool(tree.missing_go_to_left[number] and np.isnan(cells).any())
+            if np.isnan(cells).any():
+                gaps_say_yes = value is not None and bool(tree.missing_go_to_left[number])
         elif label == NO_LABEL:
             value = None
             children.reverse()

@@ -30,7 +30,7 @@ class Split(NamedTuple):
 
     column: int
     value: str | float | None
-    gaps_say_yes: bool
+    gaps_say_yes: bool | None  # None where the log had no gap. One then says no.
     yes: "Node"
     no: "Node"
 
@@ -171,7 +171,9 @@ class TreePolicy:
         yes, no = (
             (f"{name} is false", f"{name} is true") if kind == FLAG else (f"{name} <= {limit}", f"{name} > {limit}")
         )
-        return (f"({yes} or missing)", no) if split.gaps_say_yes else (yes, no)
+        if split.gaps_say_yes is None:
+            return yes, no
+        return (f"({yes} or missing)", no) if split.gaps_say_yes else (yes, f"({no} or missing)")
 
     def _sql(self, node: Node) -> str:
         if isinstance(node, Leaf):
@@ -191,11 +193,11 @@ class TreePolicy:
         return f"CASE WHEN {test} THEN {self._sql(node.yes)} ELSE {self._sql(node.no)} END"
 
 
-def says_yes(value: str | float | None, gaps_say_yes: bool, cells: np.ndarray) -> np.ndarray:
+def says_yes(value: str | float | None, gaps_say_yes: bool | None, cells: np.ndarray) -> np.ndarray:
     """`cells` are words with `NO_LABEL` for a gap, or numbers with NaN."""
     if cells.dtype.kind == "U":
         return np.asarray(cells != NO_LABEL if value is None else cells == value)
-    return np.where(np.isnan(cells), gaps_say_yes, True if value is None else cells <= float(value))
+    return np.where(np.isnan(cells), bool(gaps_say_yes), True if value is None else cells <= float(value))
 
 
 def choices(root: Node, column: Callable[[int], np.ndarray], permitted: np.ndarray) -> np.ndarray:

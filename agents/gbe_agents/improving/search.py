@@ -114,6 +114,8 @@ class _Pricing:
             raise ValueError(
                 f"No policy that the log covers keeps {name} to {limit:g}. The least is about {spent:.3g}."
             )
+        for factor in (2, 4, 8):  # so that the picture shows tighter budgets too
+            self._spent(number, factor * high)
         for _ in range(HALVINGS):
             middle = (low + high) / 2
             low, high = (low, middle) if self._spent(number, middle) <= limit + 1e-9 else (middle, high)
