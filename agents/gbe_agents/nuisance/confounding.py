@@ -54,8 +54,8 @@ class _OutcomeModel:
     def share_of(self, places: set[int]) -> float:
         """Return the share that some columns explain of what the others leave, on rows that are left out in turn."""
         features = self.features
-        terms = [*features.design.terms, *(one.cells for one in features.effects)]
-        if not any(places & set(term.places) for term in terms):
+        read = [term.places for term in features.design.terms] + [one.cells.places for one in features.effects]
+        if not any(places.intersection(own) for own in read):
             return 0.0
         basis = features.basis(held_fixed(self.states, places, self.states), None)
         without = LeastSquares(
