@@ -2,6 +2,7 @@
 
 from datetime import date
 from decimal import Decimal
+from uuid import UUID
 
 import duckdb
 import lightgbm
@@ -176,6 +177,18 @@ def test_sequences_with_a_column_of_actions_are_weighed_and_not_counted():
     logps = {"behavior_logp": np.full(2000, np.log(0.5) - 800), "target_logp": np.log(0.2 + 0.6 * action) - 800}
     report = evaluate({"action": action, "reward": 1.0 * action} | logps, **ONE_STEP)
     assert report.value == pytest.approx(0.8) and not report.warnings
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pa.table, duckdb.from_df], ids=["pandas", "arrow", "duckdb"])
+def test_uuids_as_clusters_and_durations_as_steps(make):
+    rng, rows = np.random.default_rng(0), np.arange(N)
+    log = pd.DataFrame({"episode": rows // 3, "step": rows % 3, "state": rows % 3, "terminated": rows % 3 == 2})
+    log = log.assign(action=rng.integers(2, size=N), reward=rng.normal(size=N), user=rows // 12)
+    other = log.assign(step=pd.to_timedelta(log["step"], "h"), user=[UUID(int=n) for n in log["user"]])
+    plain, found = (
+        evaluate(one, target=lambda x: 1, gamma=1, columns={"cluster": "user"}) for one in (log, make(other))
+    )
+    assert found.value == pytest.approx(plain.value) and found.episodes == N // 3
 
 
 def test_a_change_of_logger_is_warned_unless_there_is_a_baseline():

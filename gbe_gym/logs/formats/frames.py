@@ -45,12 +45,21 @@ def opened_frame(source: Any) -> tuple[Any, Any]:
     if hasattr(source, "compute"):  # Dask
         source = source.compute()
     if type(source).__name__ == "DuckDBPyRelation":
-        source = pl.DataFrame(source)
+        source = pl.DataFrame(_with_intervals_as_seconds(source))
     if not hasattr(source, "iloc"):
         return pl.DataFrame(source), nw.from_native(source, eager_only=True)
     levels = [name for name in source.index.names if name is not None and name not in source.columns]
     source = source.reset_index(levels) if levels else source
     return source, None if source.columns.has_duplicates else nw.from_native(source, eager_only=True)
+
+
+def _with_intervals_as_seconds(relation: Any) -> Any:
+    """polars has no type for DuckDB's intervals."""
+    names = ['"' + name.replace('"', '""') + '"' for name in relation.columns]
+    kinds = zip(names, relation.types, strict=True)
+    return relation.project(
+        ", ".join(f"epoch({name}) AS {name}" if kind == "INTERVAL" else name for name, kind in kinds)
+    )
 
 
 def frame_sheets(frame: Any, names: Names) -> Iterator[Sheet]:
