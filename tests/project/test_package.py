@@ -48,7 +48,7 @@ def imports(path):
 def test_the_wheel_runs_the_readmes_examples_without_the_extras(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
-    agent, ranking = manual.examples(ROOT / "README.md")[:2]
+    agent, _, ranking = manual.examples(ROOT / "README.md")  # the second is SB3's
     example = f"{agent.code}{ranking.code}"
     where = "print(sys.modules['gbe_gym'].__file__, sys.modules['gbe_agents'].__file__)"
     done = python(example + where, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
