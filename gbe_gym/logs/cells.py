@@ -52,7 +52,7 @@ class Cells:
             return column
         if column.dtype == pl.Binary:
             self._refuse(column.is_not_null(), column, name, "Pickled data are never read. Log plain numbers.")
-        if column.dtype == pl.String and blanks and _plain_numbers(column) is None:
+        if column.dtype == pl.String and blanks and plain_numbers(column) is None:
             column = column.set(column.str.to_lowercase().is_in(BLANKS).fill_null(False), None)
         simple = column.dtype == pl.String and self.mark != "," and (blanks or not column.has_nulls())
         if simple and self.mark is None and self.commas_possible:
@@ -60,7 +60,7 @@ class Cells:
             grouped = column.str.contains(_GROUPED) & column.str.contains(".", literal=True)
             if column.str.contains(r"^[-+]?[1-9]\d{0,2}$").any():
                 self._refuse(grouped, column, name, cause)
-        if simple and (plain := _plain_numbers(column)) is not None:
+        if simple and (plain := plain_numbers(column)) is not None:
             return plain.to_numpy(writable=True)
         if not blanks and column.has_nulls():
             self._refuse(column.is_null(), column, name, "Fill it in.")
@@ -145,7 +145,7 @@ class Cells:
 
     def _parse(self, text: pl.Series, cells: pl.Series, name: str, each: int = 1) -> pl.Series:
         """Numbers from text, of which each of `cells` gave `each` pieces."""
-        if (numbers := _plain_numbers(text)) is not None:
+        if (numbers := plain_numbers(text)) is not None:
             return numbers
         text = text.str.replace("\N{MINUS SIGN}", "-").str.to_lowercase().replace({"true": "1", "false": "0"})
         numbers = text.cast(pl.Float64, strict=False)
@@ -231,7 +231,7 @@ def _seconds(text: str) -> float | None:
     return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
 
 
-def _plain_numbers(text: pl.Series) -> pl.Series | None:
+def plain_numbers(text: pl.Series) -> pl.Series | None:
     """The numbers, if every cell that is not empty holds one in the usual form."""
     casts = (text.cast(kind, strict=False) for kind in (pl.Int64, pl.Float64))
     return next((numbers for numbers in casts if numbers.null_count() == text.null_count()), None)

@@ -13,6 +13,7 @@ from gbe_gym.data.own_table import Contents, OwnTable, series_of
 from gbe_gym.data.showing import as_columns, column_names
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import ROW_KEYS, Transitions
+from gbe_gym.logs.cells import plain_numbers
 from gbe_gym.logs.log_file import LogFile, row_keys
 from gbe_gym.logs.names import Names, Place
 from gbe_gym.logs.reader import Log
@@ -118,5 +119,5 @@ def _from_sheets(files: list[LogFile], names: Names, keys: np.ndarray, wanted: l
 
 
 def _as_numbers(text: pl.Series) -> pl.Series:
-    casts = (text.cast(kind, strict=False) for kind in (pl.Int64, pl.Float64))
-    return next((numbers for numbers in casts if numbers.null_count() == text.null_count()), text)
+    numbers = plain_numbers(text)
+    return text if numbers is None else numbers
