@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from datetime import UTC
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,17 @@ def from_logged(given: Any, like: batches.Batch, source: Source, what: str) -> b
     return batches.from_rows(batches.flatten(with_gap_flags(rows, source.observation_gaps or {})), like)
 
 
+def is_gap(cells: np.ndarray) -> np.ndarray:
+    """Return which of a user's cells are missing, in any of the ways that NumPy, pandas and polars say so."""
+    return np.array([cell is None or str(cell) in ("nan", "NaT", "<NA>") for cell in cells.tolist()], bool)
+
+
+def as_days(times: np.ndarray) -> np.ndarray:
+    """Return a user's dates as days since 1970. One with a time zone counts in UTC."""
+    plain = [time.astimezone(UTC).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time for time in times]
+    return np.array(plain, "datetime64[s]").astype(np.int64) / DAY
+
+
 def _named_cells(given: Any, names: Sequence[str], what: str) -> list[np.ndarray]:
     own = {str(key).strip(): np.asarray(given[key]) for key in getattr(given, "columns", given)}
     own |= {f"{key}[{n}]": part for key, one in own.items() if one.ndim == 2 for n, part in enumerate(one.T)}
@@ -113,7 +125,7 @@ def _named_cells(given: Any, names: Sequence[str], what: str) -> list[np.ndarray
 
 
 def _numbers(cells: np.ndarray, name: str, kind: str, labels: np.ndarray | None, what: str) -> np.ndarray:
-    blank = np.array([cell is None or str(cell) in ("nan", "NaT", "<NA>") for cell in cells], bool)
+    blank = is_gap(cells)
     if labels is not None:
         words = np.where(blank, NO_LABEL, np.char.strip(cells.astype(str)))
         if not (known := np.isin(words, labels)).all():
@@ -122,7 +134,7 @@ def _numbers(cells: np.ndarray, name: str, kind: str, labels: np.ndarray | None,
     numbers = np.full(len(cells), np.nan)
     try:
         filled = cells[~blank]
-        numbers[~blank] = filled.astype("datetime64[s]").astype(np.int64) / DAY if kind == "M" else filled
+        numbers[~blank] = as_days(filled) if kind == "M" else filled
     except (TypeError, ValueError):
         raise ValueError(f"{what} has {cells[~blank][0]!r} in {name}, where the log has numbers or dates.") from None
     return numbers

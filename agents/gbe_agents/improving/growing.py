@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from gbe_agents.improving.policy import DATE, FLAG, LABEL, NUMBER, Leaf, Node, Split, choices, says_yes
+from gbe_agents.improving.tree import DATE, FLAG, LABEL, NUMBER, Leaf, Node, Split, choices, says_yes
 from gbe_gym.data import batches
 from gbe_gym.data.showing import NO_LABEL, column_names, without_gap_flags
 from gbe_gym.data.source import Source

@@ -10,7 +10,8 @@ import numpy as np
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question, checked_details
 from gbe_agents.evaluation import rank
-from gbe_agents.improving.policy import Allowed, TreePolicy
+from gbe_agents.improving.policy import TreePolicy
+from gbe_agents.improving.tree import Allowed
 from gbe_agents.inference.findings import note
 from gbe_agents.inference.groups import Rows
 from gbe_agents.inputs import Data, open_data, try_policies, with_asked, with_formula

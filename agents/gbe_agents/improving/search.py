@@ -11,7 +11,8 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
 from gbe_agents.core.segments import kept
 from gbe_agents.improving.growing import Grower
-from gbe_agents.improving.policy import Allowed, Node, TreePolicy, permissions
+from gbe_agents.improving.policy import TreePolicy
+from gbe_agents.improving.tree import Allowed, Node, permissions
 from gbe_agents.improving.values import Planner, options_of
 from gbe_agents.inference.groups import Rows
 from gbe_agents.nuisance.propensity import propensity_of
