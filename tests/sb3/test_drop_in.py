@@ -15,7 +15,7 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecNormalize
 
 from gbe_agents.inference.findings import warning
-from gbe_agents.sb3 import OffPolicyEvalCallback, best, callback
+from gbe_agents.sb3 import OffPolicyEvalCallback, best, stand_in
 from tests.support import codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture
 def trusting(monkeypatch):
-    for module in (callback, best):
+    for module in (stand_in, best):
         monkeypatch.setattr(module, "is_undermined", lambda report: False)
 
 
@@ -60,7 +60,7 @@ def test_the_best_model_is_saved_with_its_statistics_and_training_is_untouched(t
 def test_sb3s_own_callbacks_stop_training_unless_a_warning_undermines_the_estimate(
     stopper, undermined, monkeypatch, tmp_path
 ):
-    for module in (callback, best):
+    for module in (stand_in, best):
         monkeypatch.setattr(module, "is_undermined", lambda report: undermined)
     monkeypatch.setattr(best, "WIDENING", frozenset())
     ours = OffPolicyEvalCallback("greedy", eval_freq=100, best_model_save_path=tmp_path, **stopper())

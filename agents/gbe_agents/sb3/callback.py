@@ -1,19 +1,15 @@
 """The callback that evaluates policies from a model's training data."""
 
-import re
 import time
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, EventCallback
+from stable_baselines3.common.callbacks import BaseCallback, EventCallback
 
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
@@ -21,12 +17,11 @@ from gbe_agents.core.question import Question
 from gbe_agents.linear.method import LinearMethod
 from gbe_agents.needs import why_not
 from gbe_agents.reports.report import Report
-from gbe_agents.reports.wording import with_interval
-from gbe_agents.sb3.best import is_undermined, merit, save_best, save_history
 from gbe_agents.sb3.evaluators import Streamed, Windowed
 from gbe_agents.sb3.images import as_raw, encoder
 from gbe_agents.sb3.monitor import time_limit
 from gbe_agents.sb3.recording import EVERY_STEP, Recording
+from gbe_agents.sb3.stand_in import StandIn
 from gbe_gym.collection.runners import policy_for_spaces
 from gbe_gym.data import batches, checks
 from gbe_gym.data.files import PathLike
@@ -55,7 +50,7 @@ OTHER_REWARDS = (
 )
 
 
-class OffPolicyEvalCallback(EventCallback):
+class OffPolicyEvalCallback(StandIn):
     """Log what other policies are worth, from the training data alone.
 
     Args:
@@ -109,7 +104,7 @@ class OffPolicyEvalCallback(EventCallback):
         callback_after_eval: BaseCallback | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(callback_after_eval, verbose)
+        super().__init__(best_model_save_path, log_path, callback_on_new_best, callback_after_eval, verbose)
         checks.setting(eval_freq, "eval_freq", 1)
         checks.setting(window, "window", 1)
         targets = dict(target) if isinstance(target, Mapping) else {"target": target}
@@ -121,22 +116,14 @@ class OffPolicyEvalCallback(EventCallback):
         self._question = Question(gamma=gamma, horizon=horizon, features=features)
         self._method, self.eval_freq, self._window = method, eval_freq, int(window)
         self._greedy = next((name for name, policy in self._targets.items() if policy is GREEDY), None)
-        self._stands_in = bool(best_model_save_path or log_path or callback_on_new_best or callback_after_eval)
         if self._greedy is None and self._stands_in:
             raise ValueError('The best model, its log and its callbacks are about "greedy". Add that to the targets.')
-        self.best_model_save_path, self.log_path = best_model_save_path, log_path
-        self.callback_on_new_best = callback_on_new_best
-        if callback_on_new_best is not None:
-            callback_on_new_best.parent = self
-        self.best_mean_reward = self.last_mean_reward = -np.inf
-        self._history: list[tuple[int, Report]] = []
         self._began = self._seconds = 0.0  # of training, and those spent on reports
         self.reports: dict[str, Report] = {}
         self._evaluators: list[Streamed | Windowed] = []
         self._kept: dict[int, list[Transitions]] | None = {} if keep_transitions else None
-        self._said: set[tuple[str, str]] = set()
         self._recording: Recording | None = None
-        self._since_report = self._reported_at = 0
+        self._since_report = 0
 
     @property
     def transitions(self) -> list[Transitions]:
@@ -145,16 +132,6 @@ class OffPolicyEvalCallback(EventCallback):
             raise AttributeError("The transitions were not kept. Pass keep_transitions=True.")
         self._learn()
         return [concatenate(self._kept[lane]) for lane in sorted(self._kept)]
-
-    def _init_callback(self) -> None:
-        for folder in filter(None, (self.best_model_save_path, self.log_path)):
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        if self.callback_on_new_best is not None:
-            self.callback_on_new_best.init_callback(self.model)
-
-    def update_child_locals(self, locals_: dict[str, Any]) -> None:
-        for child in filter(None, (self.callback, self.callback_on_new_best)):
-            child.update_locals(locals_)
 
     def _on_training_start(self) -> None:
         model: Any = self.model
@@ -171,7 +148,7 @@ class OffPolicyEvalCallback(EventCallback):
         with random_state_kept():
             self._evaluators = self._evaluators or self._plan(recording)
         self._recording = recording
-        for child in filter(None, (self.callback, self.callback_on_new_best)):
+        for child in self._children:
             child.on_training_start(self.locals, self.globals)
 
     def _plan(self, recording: Recording) -> list[Streamed | Windowed]:
@@ -251,14 +228,8 @@ class OffPolicyEvalCallback(EventCallback):
         if self._since_report:
             self._report()
         self._flush_log()
-        for child in filter(None, (self.callback, self.callback_on_new_best)):
+        for child in self._children:
             child.on_training_end()
-
-    def _flush_log(self) -> None:
-        """Write a report that SB3 has not dumped yet. The next would overwrite it, and the last would be lost."""
-        if any(key.startswith("off_policy/") for key in self.logger.name_to_value):
-            with self._guarded(""):
-                self.logger.dump(self._reported_at)
 
     def _learn(self) -> None:
         """Pass the recorded rows on."""
@@ -295,36 +266,7 @@ class OffPolicyEvalCallback(EventCallback):
         self._seconds += time.perf_counter() - began
         if self._greedy is None or self.reports.get(self._greedy) is earlier.get(self._greedy):
             return True
-        return self._as_eval_callback(self.reports[self._greedy])
-
-    def _as_eval_callback(self, report: Report) -> bool:
-        report = self._on_monitors_scale(report)
-        is_sound, goes_on = not is_undermined(report), True
-        if is_sound:
-            self.last_mean_reward = report.value
-        self._history.append((self.num_timesteps, replace(report, _replay=None)))
-        if self.verbose:
-            doubt = "" if is_sound else ", but see the warnings"
-            print(
-                f"Eval num_timesteps={self.num_timesteps}, "
-                f"episode_reward={with_interval(report.value, report.interval)}{doubt}"
-            )
-        if not _has_eval_callback(self.locals.get("callback")):  # whose curve this would spoil
-            self.logger.record("eval/mean_reward", report.value)
-            self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
-            self._flush_log()
-        if self.log_path is not None:
-            with self._guarded("", "The history was not saved"):
-                save_history(self._history, self.log_path)
-        if merit(report) > self.best_mean_reward:
-            self.best_mean_reward = merit(report)
-            if self.verbose:
-                print("New best mean reward!")
-            if self.best_model_save_path is not None:
-                with self._guarded("", "The best model was not saved"):
-                    save_best(self.model, self.best_model_save_path)
-            goes_on = self.callback_on_new_best is None or self.callback_on_new_best.on_step()
-        return (goes_on and self._on_event()) or not is_sound
+        return self._accept(self._on_monitors_scale(self.reports[self._greedy]))
 
     def _on_monitors_scale(self, report: Report) -> Report:
         factor = self._recording.monitor.factor() if self._recording else 1.0
@@ -346,30 +288,6 @@ class OffPolicyEvalCallback(EventCallback):
                 self.logger.record(f"off_policy/{label}/{key}", float(value))
         for warning in report.warnings:
             self._say(name, warning)
-
-    @contextmanager
-    def _guarded(self, name: str, what: str = "The estimate failed") -> Iterator[None]:
-        """Nothing that goes wrong in here, and no use of random numbers, reaches the training run."""
-        try:
-            with random_state_kept():
-                yield
-        except Exception as error:
-            self._say(name, f"{what}, and training goes on: {error}")
-
-    def _say(self, name: str, text: str) -> None:
-        """Warn once for each kind of trouble, whatever the figures in it."""
-        kind = (name, re.sub(r"-?\d[\d.,e+\-]*|-?inf", "", text))
-        if kind not in self._said:
-            self._said.add(kind)
-            message = f"Off-policy evaluation{f' of {name}' if name else ''}, at step {self.num_timesteps:,}: {text}"
-            try:
-                warnings.warn(message, stacklevel=2)
-            except UserWarning:  # warnings are set to be errors, which must not end the run either
-                self.logger.warn(message)
-
-
-def _has_eval_callback(callback: object) -> bool:
-    return isinstance(callback, EvalCallback) or any(map(_has_eval_callback, getattr(callback, "callbacks", ())))
 
 
 def _checked_target(policy: Target) -> Policy | str:
