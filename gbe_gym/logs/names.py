@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gbe_gym.data import batches
+from gbe_gym.data.spelling import COMMA, name_key, plain_name
 from gbe_gym.data.types import Columns
 
 MOST_COLUMNS = 100_000
@@ -73,20 +74,9 @@ LISTS = ("labels", "exogenous", "outcomes", "by", "shown", "decisions")
 BESIDE = (*AMBIGUOUS, *LISTS)
 _SHIFT = re.compile(r"(.*)\[(t|t[+-]1|last)\]")
 _TERM = re.compile(r"([-+,]?)\s*([^-+,]+)")
-_COMMA = "\N{SMALL COMMA}"  # stands for one inside a name that was given in a list
 STRUCTURED = ("observations", "next_observations", "actions", "target_actions")
 _INDEX_NAMES = re.compile(r"|#|index|unnamed:?_0|__index_level_0__|row|id")
 _PARTS = re.compile(r"(.*?)((?:\{[^}]*\}|\(\d+\))*)((?:[_.]\d+|\[\d+\])*)", re.DOTALL)
-
-
-def _plain(name: str) -> str:
-    name = re.sub(r"^(infos|next|collector)[{.]([^{}]*)\}?", r"\1/\2", name.strip().lstrip("#").strip())
-    return re.sub(r"[\s\-]+(?![^{]*\})", "_", name)
-
-
-def _key(name: str) -> str:
-    """Letter case, spacing and British spelling make no difference."""
-    return _plain(name).lower().replace("behaviour", "behavior").replace("_", "").replace(_COMMA, ",")
 
 
 @dataclass(frozen=True)
@@ -129,10 +119,10 @@ class Names:
         self._seen: dict[str, list[tuple[str, Place]]] = {}
         if unknown := [name for name in self.own if name not in ALIASES and name not in LISTS]:
             raise ValueError(f"There is no field {unknown[0]!r}. The fields are {', '.join([*ALIASES, *LISTS])}.")
-        usual = {_key(name): f for f, more in ALIASES.items() if f not in self.own for name in [f, *more.split()]}
-        self.outcomes = {_key(n): f for f, more in OUTCOMES.items() if f not in self.own for n in more.split()}
+        usual = {name_key(name): f for f, more in ALIASES.items() if f not in self.own for name in [f, *more.split()]}
+        self.outcomes = {name_key(n): f for f, more in OUTCOMES.items() if f not in self.own for n in more.split()}
         usual = {key: field for key, field in usual.items() if key not in AMBIGUOUS} | self.outcomes
-        self.fallbacks = {_key(n): f for f, more in FALLBACKS.items() if f not in self.own for n in more.split()}
+        self.fallbacks = {name_key(n): f for f, more in FALLBACKS.items() if f not in self.own for n in more.split()}
         self.fallbacks = {key: field for key, field in self.fallbacks.items() if key not in usual}
         self.fields = self.fallbacks | usual
         self.named: dict[str, list[tuple[str, tuple[int, ...]]]] = {}
@@ -142,10 +132,10 @@ class Names:
 
     def listed(self, field: str) -> list[str]:
         """The names that the user gave for one of `LISTS`."""
-        return [name.strip().replace(_COMMA, ",") for name in self.own.get(field, "").split(",") if name.strip()]
+        return [name.strip().replace(COMMA, ",") for name in self.own.get(field, "").split(",") if name.strip()]
 
     def is_listed(self, field: str, column: str) -> bool:
-        return any(own == field for own, _ in self.named.get(_key(column), []))
+        return any(own == field for own, _ in self.named.get(name_key(column), []))
 
     def field(self, column: str) -> str | None:
         hit = self.find(column)
@@ -157,23 +147,23 @@ class Names:
     def roles(self, column: str) -> list[tuple[str, Place]]:
         """Each field that the user named a column for. It keeps its usual one too, if those are only `BESIDE` it."""
         if column not in self._seen:
-            own = [(field, Place(column, (), index)) for field, index in self.named.get(_key(column), [])]
+            own = [(field, Place(column, (), index)) for field, index in self.named.get(name_key(column), [])]
             usual = self._usual_role(column) if all(field in BESIDE for field, _ in own) else None
             self._seen[column] = sorted([*own, *filter(None, [usual])], key=lambda role: role[0] in BESIDE)
         return self._seen[column]
 
     def _usual_role(self, column: str) -> tuple[str, Place] | None:
         """Or that of a coordinate of a field which the user named as a whole."""
-        if _key(column) in self.fields:
-            return self.fields[_key(column)], Place(column, (), ())
+        if name_key(column) in self.fields:
+            return self.fields[name_key(column)], Place(column, (), ())
         wholes = {
             key: field for key, own in self.named.items() for field, index in own if field in STRUCTURED and not index
         }
         fields = self.fields | wholes
-        base, path, numbers = _PARTS.fullmatch(_plain(column)).groups()  # type: ignore[union-attr]
-        if _key(base) not in fields:  # a number without a separator, as in obs0
+        base, path, numbers = _PARTS.fullmatch(plain_name(column)).groups()  # type: ignore[union-attr]
+        if name_key(base) not in fields:  # a number without a separator, as in obs0
             base, numbers = base.rstrip("0123456789"), base[len(base.rstrip("0123456789")) :] + numbers
-        field = fields.get(_key(base), "")
+        field = fields.get(name_key(base), "")
         if field not in STRUCTURED:
             return None
         steps = tuple(int(number) if number else key for key, number in re.findall(r"\{([^}]*)\}|\((\d+)\)", path))
@@ -183,8 +173,8 @@ class Names:
         """-2 for the user's very name, -1 for that of an outcome, 0 for a usual name, and more for a later fallback."""
         if self.is_listed(field, column):
             return -2
-        base = _PARTS.fullmatch(_plain(column))[1]  # type: ignore[index]
-        keys = (_key(column), _key(base), _key(base.rstrip("0123456789")))
+        base = _PARTS.fullmatch(plain_name(column))[1]  # type: ignore[index]
+        keys = (name_key(column), name_key(base), name_key(base.rstrip("0123456789")))
         key = next((key for key in keys if self.fields.get(key) == field), "")
         return -1 if key in self.outcomes else list(self.fallbacks).index(key) + 1 if key in self.fallbacks else 0
 
@@ -193,9 +183,10 @@ class Names:
         header = list(header)
         check_width(len(header), file)
         ranks = {role: self._rank(column, role[0]) for column in header for role in self.roles(column)}
-        if any(_key(name).startswith(("nextobs", "next/obs")) for name in header) and "observations" not in self.own:
+        has_next = any(name_key(name).startswith(("nextobs", "next/obs")) for name in header)
+        if has_next and "observations" not in self.own:
             # A simulator's own state, as robomimic keeps it beside obs and next_obs.
-            ranks |= {(f, p): 1 for f, p in ranks if f == "observations" and _key(p.column).startswith("state")}
+            ranks |= {(f, p): 1 for f, p in ranks if f == "observations" and name_key(p.column).startswith("state")}
         best: dict[str, int] = {}
         for (field, _), rank in ranks.items():
             best[field] = min(rank, best.get(field, rank))
@@ -203,7 +194,7 @@ class Names:
         if any(field == "rewards" and not place.index for field, place in roles):  # the name itself has a hyphen
             roles = [(field, place) for field, place in roles if field != "rewards" or not place.index]
         used = {place.column for _, place in roles}
-        unused = [name for name in header if name not in used and not _INDEX_NAMES.fullmatch(_plain(name).lower())]
+        unused = [name for name in header if name not in used and not _INDEX_NAMES.fullmatch(plain_name(name).lower())]
         found = _without_clashes(roles, file)
         self._require(found, header, unused, file)
         return found, unused
@@ -247,7 +238,7 @@ def as_texts(columns: Columns | None) -> dict[str, str]:
     for field, names in (columns or {}).items():
         if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
             raise ValueError(f"columns[{field!r}] must be a name or a list of names; got {names!r}.")
-        texts[field] = names if isinstance(names, str) else ",".join(name.replace(",", _COMMA) for name in names)
+        texts[field] = names if isinstance(names, str) else ",".join(name.replace(",", COMMA) for name in names)
     return texts
 
 
@@ -261,9 +252,9 @@ def _entries(field: str, names: str) -> Iterator[tuple[str, tuple[int, ...]]]:
     """The key of each column that the user named for a field, and its place among them if there are several."""
     parts = _parts(field, names)
     if len(parts) > 1 or field in LISTS:
-        yield from ((_key(name), (number,)) for number, name in enumerate(parts))
+        yield from ((name_key(name), (number,)) for number, name in enumerate(parts))
     if parts and "," not in names and field not in LISTS:
-        yield _key(names.strip().removeprefix("-")), ()
+        yield name_key(names.strip().removeprefix("-")), ()
 
 
 def _without_clashes(roles: list[tuple[str, Place]], file: str) -> dict[str, list[Place]]:

@@ -1,12 +1,12 @@
 """Candidates that are known row by row: a column of the log, or a rule that reads more than the observations."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from gbe_gym.data import checks
 from gbe_gym.data.own_table import OwnTable
+from gbe_gym.data.spelling import name_key
 from gbe_gym.data.transitions import LOG_SHIFT, Transitions, is_discrete, with_columns
 from gbe_gym.policies.base import Policy
 from gbe_gym.policies.decisions import LoggedDecisions
@@ -92,17 +92,10 @@ class RowProbabilities(Policy):
 def column_of(given: FromColumn, table: OwnTable) -> np.ndarray:
     """Return its cell at each of the table's steps."""
     frame = table.contents.frame
-    name = (
-        given._column
-        if given._column in frame.columns
-        else {key(one): one for one in frame.columns}[key(given._column)]
-    )
+    name = given._column
+    if name not in frame.columns:
+        name = next(one for one in frame.columns if name_key(one) == name_key(name))
     column = frame[name][table.contents.places]
     if column.null_count():
         raise ValueError(f"{name} is blank on {column.null_count():,} rows. A candidate needs a value on every row.")
     return np.asarray(column.to_numpy())
-
-
-def key(name: str) -> str:
-    """As the reader matches names."""
-    return re.sub(r"[\s_\-]", "", name.lower())

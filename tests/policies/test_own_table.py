@@ -172,6 +172,11 @@ def test_sequences_whose_probabilities_underflow(make):
     assert not by_column.warnings + by_name.warnings
 
 
+def test_a_candidates_column_may_be_spelled_in_any_way_that_the_reader_takes():
+    log = {"action": [0, 0, 1, 1] * 100, "reward": [0, 0, 1, 1] * 100, "New Behaviour": [1] * 400}
+    assert evaluate(log, target=FromColumn(actions="new_behavior"), **ONE_STEP).value == pytest.approx(1)
+
+
 def test_sequences_with_a_column_of_actions_are_weighed_and_not_counted():
     action = np.arange(2000) % 2
     logps = {"behavior_logp": np.full(2000, np.log(0.5) - 800), "target_logp": np.log(0.2 + 0.6 * action) - 800}
