@@ -52,7 +52,7 @@ def fitted_q(log: pd.DataFrame, steps: int) -> Rule:
 
 
 def policy_tree(log: pd.DataFrame, steps: int) -> Rule:
-    from econml.policy import DRPolicyTree  # type: ignore[import-not-found]
+    from econml.policy import DRPolicyTree
 
     tree = DRPolicyTree(
         model_regression=HistGradientBoostingRegressor(early_stopping=True),
