@@ -123,7 +123,7 @@ class Fit(ABC):
         starts = terms.starts / terms.starts.sum()
         share = starts[segment].sum()
         groups = self.data.grouping.groups(rows, positions)[segment]
-        sums = by_group(groups, (starts * terms.values + terms.errors)[segment]) / share
+        sums = by_group(groups, (starts * terms.values + terms.errors + terms.choices)[segment]) / share
         contributions = {GROUPS: centred(sums, by_group(groups, starts[segment]))}
         estimate = Estimate(value=float(sums.sum()), contributions=contributions)
         return Solution(estimate=estimate, effective_rows=effective_rows(terms.weights[segment]))

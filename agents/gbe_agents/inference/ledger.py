@@ -18,12 +18,15 @@ class RowTerms(NamedTuple):
         values: The value of its state, with all steps left.
         weights: How far its reward moves the value. This is the occupancy ratio, over the number of rows.
         errors: Its TD error, times that weight.
+        choices: Its action's advantage, times that weight, where the policy is known only by the shares of the logged
+            actions. Those shares are as noisy as the rewards are.
     """
 
     starts: np.ndarray
     values: np.ndarray
     weights: np.ndarray
     errors: np.ndarray
+    choices: np.ndarray | float = 0.0
 
 
 Influence = Callable[[Transitions, Positions], RowTerms]
@@ -35,6 +38,7 @@ class Ledger:
     Attributes:
         errors: By period and group.
         weights: By period.
+        choices: By group.
         starts, start_values: By group, the weight of the starts, and their weighted values.
         rows: By group, their number.
     """
@@ -43,6 +47,7 @@ class Ledger:
         self.grouping = grouping
         self.errors = np.zeros((PERIODS, COUNT))
         self.weights = np.zeros(PERIODS)
+        self.choices = np.zeros(COUNT)
         self.squared_weights = 0.0
         self.starts = np.zeros(COUNT)
         self.start_values = np.zeros(COUNT)
@@ -53,6 +58,8 @@ class Ledger:
         periods = self.grouping.periods(data, positions)
         self.errors += np.bincount(periods * COUNT + groups, terms.errors, PERIODS * COUNT).reshape(PERIODS, COUNT)
         self.weights += np.bincount(periods, terms.weights, PERIODS)
+        if np.ndim(terms.choices):
+            self.choices += by_group(groups, np.asarray(terms.choices))
         self.squared_weights += float(terms.weights @ terms.weights)
         self.rows += np.bincount(groups, minlength=COUNT)
         firsts = np.flatnonzero(terms.starts)
@@ -78,8 +85,8 @@ class Ledger:
 
     @property
     def of_errors(self) -> np.ndarray:
-        """What each group's TD errors contribute to the value."""
-        return centred(self.errors.sum(axis=0), self.rows)
+        """What each group's TD errors, and its choices, contribute to the value."""
+        return centred(self.errors.sum(axis=0) + self.choices, self.rows)
 
     def contributions(self) -> dict[str, np.ndarray]:
         of_starts = centred(self.start_values, self.starts) / (self.starts.sum() or 1)

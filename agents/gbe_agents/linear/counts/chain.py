@@ -19,6 +19,8 @@ class MarkovChain:
     """One step of the target. Each entry is a distinct (state, action, next state), and a pair a (state, action).
 
     Attributes:
+        is_by_shares: the pairs whose chance is their share of their state's weight. So it is for the behavior, and
+            for a target that looks beyond the state.
         known: each entry's probability, given its state, by the logged actions alone.
         missing: for each state, the target's probability of the actions that were never logged there.
         filled: as `known`, with the missing probability spread over the state's other logged actions.
@@ -49,9 +51,9 @@ class MarkovChain:
         self.visits = self.by_state(sums.count)
         self.pair_keys = keys[new] >> STATE_BITS
         actions = self.pair_keys & (2**ACTION_BITS - 1)
-        self.chances = (
-            self._shares() if follows_log else self._chances(sums, int(np.count_nonzero(np.bincount(actions))))
-        )
+        self.is_by_shares = np.full(len(actions), True) if follows_log else self._varies(sums)
+        stated = self._stated_chances(sums, int(np.count_nonzero(np.bincount(actions))))
+        self.chances = np.where(self.is_by_shares, self._shares(), stated)
         del after, sums  # the largest arrays of all
         self.known = self.chances[self.pair] * self.within
         total = self.by_state(self.known)
@@ -92,23 +94,28 @@ class MarkovChain:
             self.stranded = broken & (went_on == 0)
             self.discount = np.where(self.stranded, self.discount, self.discount * ~broken * ratio(whole, went_on))
 
+    def over_state(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each pair, the sum of some values of the pairs of its state."""
+        return np.bincount(self.pair_state, values, self.size)[self.pair_state]
+
     def _shares(self) -> np.ndarray:
         """Return each pair's share of its state's weight."""
-        return ratio(self.pair_weight, np.bincount(self.pair_state, self.pair_weight, self.size)[self.pair_state])
+        return ratio(self.pair_weight, self.over_state(self.pair_weight))
 
-    def _chances(self, sums: Sums, actions: int) -> np.ndarray:
-        """The target's probability of each pair. If that varies, as when it looks beyond the state, its mean."""
-
-        def total(values: np.ndarray) -> np.ndarray:
-            return np.bincount(self.pair_state, values, self.size)[self.pair_state]
-
+    def _varies(self, sums: Sums) -> np.ndarray:
+        """Return the pairs of the states in which the target's probability of an action differs between rows."""
         chances = ratio(self.pair_weight, self.by_pair(sums.inverse))
         varies = ratio(self.by_pair(sums.target), self.pair_weight) > chances + 1e-6
         varies &= not np.array_equal(sums.inverse, sums.count)  # with no behavior's probabilities, that is the mean
-        complete = total(np.ones(len(chances))) == actions
-        covered = total(chances) > np.where(complete, 1 - ROUNDING, 1 - 1e-4)
-        chances = np.where(covered, ratio(chances, total(chances)), chances)
-        return np.where(total(varies) > 0, self._shares(), chances)
+        return self.over_state(varies) > 0
+
+    def _stated_chances(self, sums: Sums, actions: int) -> np.ndarray:
+        """Return the target's probability of each pair."""
+        chances = ratio(self.pair_weight, self.by_pair(sums.inverse))
+        total = self.over_state(chances)
+        complete = self.over_state(np.ones(len(chances))) == actions
+        covered = total > np.where(complete, 1 - ROUNDING, 1 - 1e-4)
+        return np.where(covered, ratio(chances, total), chances)
 
     def _endless(self) -> np.ndarray:
         """Under a discount of 1, the states from which no logged path leads to a termination."""

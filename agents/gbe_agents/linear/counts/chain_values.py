@@ -19,6 +19,7 @@ class EntryTerms(NamedTuple):
         weights: by pair, its share in the value.
         errors: by entry, that times its entry's TD error, and raised for the noise that fitting has taken out of it.
         slopes: by pair, the same for each unit by which its reward exceeds its entry's mean.
+        choices: by pair, its share in the value times its advantage, where its chance is its share of the rows.
         variance: of the value, if the rows are independent.
         unshown_variance: more of it, from pairs whose single row shows no spread.
         effective_steps: how many rows the value rests on.
@@ -27,6 +28,7 @@ class EntryTerms(NamedTuple):
     weights: np.ndarray
     errors: np.ndarray
     slopes: np.ndarray
+    choices: np.ndarray
     variance: float
     unshown_variance: float
     effective_steps: float
@@ -108,7 +110,10 @@ class ChainValues:
         visits = occupancy[chain.pair_state]
         chances = chain.by_pair(chain.filled)
         weights = chances * visits
-        residuals = self._residuals(visits[chain.pair], onward)
+        targets = self._targets(visits[chain.pair], onward)
+        action_values = chain.by_pair(chain.within * targets)
+        residuals = targets - action_values[chain.pair]
+        advantages = chain.is_by_shares * (action_values - chain.over_state(chances * action_values))
         leverage = chain.by_pair(chain.leverage)  # one over each pair's effective count
         is_repeated = leverage < 0.999
         raised = chances * np.sqrt(ratio(1.0 * is_repeated, 1 - leverage))
@@ -119,17 +124,20 @@ class ChainValues:
         else:
             pooled = np.var(chain.reward[chain.filled > 0].tolist() or 0)
         squared_weights = weights**2 @ leverage
+        of_errors = raised**2 @ chain.by_pair(chain.leverage * squared_errors)
+        of_choices = (chances * advantages) ** 2 @ leverage
         return EntryTerms(
             weights=ratio(weights, chain.pair_weight),
             errors=ratio(raised, chain.pair_weight)[chain.pair] * residuals,
             slopes=ratio(raised * visits, chain.pair_weight),
-            variance=float(raised**2 @ chain.by_pair(chain.leverage * squared_errors)),
+            choices=ratio(chances * advantages, chain.pair_weight),
+            variance=float(of_errors + of_choices),
             unshown_variance=float(pooled * weights**2 @ ~is_repeated),
             effective_steps=weights.sum() ** 2 / squared_weights if squared_weights else 0.0,
         )
 
-    def _residuals(self, visits: np.ndarray, onward: np.ndarray) -> np.ndarray:
-        """Return each entry's TD error, times its state's visits.
+    def _targets(self, visits: np.ndarray, onward: np.ndarray) -> np.ndarray:
+        """Return each entry's TD target, times its state's visits.
 
         The mean of what follows belongs to each row that did not end, and departures from it to those that went on.
         """
@@ -139,7 +147,7 @@ class ChainValues:
             flows = chain.within * chain.discount
             mean = ratio(chain.by_pair(flows * onward), chain.by_pair(flows))
             targets += (chain.own_discount - chain.discount) * mean[chain.pair]
-        return np.asarray(targets - chain.by_pair(chain.within * targets)[chain.pair])
+        return np.asarray(targets)
 
     def _occupancy(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The discounted visits to each state; and for each entry, its state's visits times the value that follows."""

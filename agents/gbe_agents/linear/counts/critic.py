@@ -38,7 +38,8 @@ class CountsCritic:
         pairs = chain.pairs.places(keys)
         known = (chain.pair_keys[pairs] == keys) & (chain.chances[pairs] > 0) & ~chain.dead[states]
         onward = self._onward[pairs, left - 1]
-        taken = np.where(known, self._rewards[pairs] + onward, now)
+        # A policy that is known by its rows alone has no chances to weigh action values by. Its ratios do that.
+        taken = np.where(known & ~chain.is_by_shares[pairs], self._rewards[pairs] + onward, now)
         is_predicted = known & are_broken_off(data)
         following = np.where(is_predicted, ratio(onward, self._flows[pairs]), following)
         return CriticValues(now, taken, following)

@@ -41,7 +41,9 @@ class CountedRows:
         errors = self.terms.errors[entries] + self.terms.slopes[pairs] * surplus
         sizes = row_weights(data)
         weights = sizes * self.terms.weights[pairs]
-        return RowTerms(self._starts(data, positions), self.values.start_values[states], weights, sizes * errors)
+        choices = sizes * self.terms.choices[pairs]
+        starts = self._starts(data, positions)
+        return RowTerms(starts, self.values.start_values[states], weights, sizes * errors, choices)
 
     def risk(self, data: Dataset, shares: Sequence[float]) -> Risk:
         rows = completed(data.whole(), self.question)

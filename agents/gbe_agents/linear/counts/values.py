@@ -138,6 +138,7 @@ class CountedValues(LinearValues):
             ledger.add(chunk, positions, rows.influence(chunk, positions))
         seen = ledger.rows.sum() / statistics.steps
         ledger.errors /= seen
+        ledger.choices /= seen
         contributions = {way: part * math.sqrt(seen) for way, part in ledger.contributions().items()}
         solution = replace(solution, influence=rows.influence, ledger=ledger, risk=partial(rows.risk, data))
         solution = solution.revised(contributions=contributions)
