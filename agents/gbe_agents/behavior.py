@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from gbe_agents.checks.logged_returns import logged_value
+from gbe_agents.checks.logged_returns import has_few_returns, logged_value
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import BEHAVIOR, Fit, Signal, paying
 from gbe_agents.core.question import Question
@@ -18,8 +18,6 @@ from gbe_agents.inference.solution import Solution
 from gbe_agents.linear.lstd.method import LSTD
 from gbe_agents.tables.limits import beyond_the_limits
 from gbe_gym.data.transitions import weights_of, with_columns
-
-FEWEST_EPISODES = 5  # whose returns show their own noise. With fewer, the value is all estimated.
 
 
 class Behavior:
@@ -43,10 +41,7 @@ class Behavior:
     @property
     def is_logged(self) -> bool:
         """Whether the log holds returns from the question's starts."""
-        if not isinstance(self.question.start, str):
-            return False
-        is_over_starts = self.question.is_about_episode_starts and not self.question.average
-        return not (is_over_starts and 0 < self.data.grouping.episodes < FEWEST_EPISODES)
+        return isinstance(self.question.start, str) and not has_few_returns(self.data, self.question)
 
     @cached_property
     def estimate(self) -> Estimate | None:

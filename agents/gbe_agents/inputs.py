@@ -16,7 +16,7 @@ from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question, tried
 from gbe_agents.inference.groups import Grouping, positions_of, with_positions
 from gbe_agents.reports import progress
-from gbe_gym.data import checks
+from gbe_gym.data import batches, checks
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.numbering import single_numbers
 from gbe_gym.data.remarks import Remark
@@ -221,6 +221,8 @@ def _tried(data: Dataset, head: Transitions, question: Question) -> Question:
     start = question.start
     if not isinstance(start, str):
         start = from_logged(start, head.observations, head.source, "start")
+        if not batches.length(start):
+            raise ValueError("start holds no observations.")
     return replace(question, targets=targets, start=start)
 
 

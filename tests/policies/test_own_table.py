@@ -88,7 +88,7 @@ def test_a_state_that_the_log_lacks_has_the_same_schema():
     log = paid_for_agreeing(frame, rule, rng)
     seen.clear()
     evaluate(log, target=rule, start=start, columns={"observations": list(frame)}, **ONE_STEP)
-    assert seen[-1].dtypes.equals(frame.dtypes) and seen[-1]["when"].dt.hour.tolist() == [12]
+    assert seen[-1].dtypes.equals(frame.dtypes) and set(seen[-1]["when"].dt.hour) == {12}
 
 
 @pytest.mark.parametrize("column", [lambda x: x["c"], lambda x: np.ravel(x)], ids=["by name", "bare"])

@@ -18,10 +18,16 @@ from gbe_agents.inference.solution import Solution
 from gbe_agents.traces.returns import sums_behind
 from gbe_gym.data.transitions import Transitions, weights_of, with_columns
 
+FEWEST_RETURNS = 5  # whose returns show their own noise. With fewer, the behavior's value is all estimated.
 NEGLIGIBLE = 0.01  # of the starts' weight, left at the cuts, for which the mean reward will do
 ROWS_AT_ONCE = 2**16
 SURE = 0.999  # the level at which a fit must miss the logged returns
 MOST_MISSED = 0.1  # of the values' size. A smaller miss widens the interval, and is no warning.
+
+
+def has_few_returns(data: Dataset, question: Question) -> bool:
+    is_over_starts = question.is_about_episode_starts and not question.average
+    return is_over_starts and 0 < data.grouping.episodes < FEWEST_RETURNS
 
 
 def logged_value(data: Dataset, question: Question, completion: Callable[[], Solution | None]) -> Estimate:

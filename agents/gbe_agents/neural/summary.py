@@ -57,8 +57,6 @@ class Summary:
             seen = sample_of(observations, MOST_STARTS)
             observations = batches.conform(question.start, observations)
             rows = np.arange(batches.length(observations))
-            if not len(rows):
-                raise ValueError("start holds no observations.")
             self.findings += data_warnings.about_the_start(observations, seen)
             self.sampled = len(rows) > MOST_STARTS
             groups = hashed(rows)

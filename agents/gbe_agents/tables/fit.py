@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gbe_agents.checks.logged_returns import has_few_returns
 from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Fit, Signal, paying
 from gbe_agents.core.question import Question
-from gbe_agents.inference.groups import Rows
+from gbe_agents.inference.groups import Rows, with_positions
 from gbe_agents.inference.solution import Solution
 from gbe_agents.regression.features import Features, Sample
 from gbe_agents.regression.least_squares import LeastSquares
@@ -22,6 +23,7 @@ from gbe_agents.tables.one_step import first_steps, is_one_step, ratio_weights, 
 from gbe_agents.tables.rows import EncodedRows
 from gbe_agents.tables.solving import TableSolver
 from gbe_agents.traces.returns import sums_ahead
+from gbe_gym.data import batches
 from gbe_gym.data.transitions import is_discrete, weights_of, with_columns
 
 FITTED_ROWS = 250_000  # whose features are held in memory. The other rows count as much, in a pass of their own.
@@ -54,6 +56,8 @@ class TableFit(Fit):
         self._other_regressions: dict[str, _Regression] = {}
 
     def _solve(self, question: Question, signal: Signal | None) -> Solution:
+        if question.follows_log and has_few_returns(self.data, question):
+            question = replace(question, start=self._first_observations())
         is_judged = signal is None and not question.follows_log
         judge = TableJudge(self.data, self.behavior, question) if is_judged else None
         data = paying(self.data, signal)
@@ -84,6 +88,14 @@ class TableFit(Fit):
             if self._needs_estimated_weights(question)
             else solution
         )
+
+    def _first_observations(self) -> batches.Batch:
+        """As given starts, these are valued under all that the behavior does there, not the one thing that it did."""
+        firsts = [
+            batches.take(chunk.observations, np.flatnonzero(positions.steps == 0))
+            for chunk, positions in with_positions(self.data)
+        ]
+        return batches.concatenate(firsts)
 
     def _needs_estimated_weights(self, question: Question) -> bool:
         first = self.data.first

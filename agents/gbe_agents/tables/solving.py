@@ -33,7 +33,7 @@ from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, weights_of
 
 ROWS_AT_ONCE = 2**16
-
+FEWEST_GIVEN = 1000  # Fewer given starts are repeated, since no interval has the noise of the actions drawn in them.
 
 # The correction is taken in the share z^2 / (z^2 + this), where z is its size in its own standard errors. So one of
 # two standard errors counts by half, and one that is all noise adds under a tenth of its variance.
@@ -139,7 +139,8 @@ class TableSolver:
 
     def _influence(self, share: float, data: Transitions, positions: Positions) -> RowTerms:
         if self.holds_all:
-            return RowTerms(*batches.take(tuple(self._own_terms.blended(share)), positions.rows))
+            starts, values, weights, errors, _ = self._own_terms.blended(share)
+            return RowTerms(*batches.take((starts, values, weights, errors), positions.rows))
         return self.weigher.weighed(self.weigher.block(data, positions)).blended(share)
 
     def _state_ratios(self, visits: list[Visit]) -> list[np.ndarray]:
@@ -205,16 +206,21 @@ class TableSolver:
         if isinstance(question.start, str):
             starts = np.pad(start_weights(rows, question, self.data.grouping), (0, policy.rows - len(rows)))
             return policy.sums(starts / (starts.sum() or 1))
-        acting = (
-            EstimatedBehavior(propensity_of(self.data))
-            if question.target is None
-            else question.target.on_log(rows.data)
-        )
         states = batches.conform(question.start, rows.data.observations)
-        given = rows.features.matrix(
-            rows.features.basis(states, None), codes_at(rows.features, acting, states, question)
-        )
+        count = batches.length(states)
+        states = batches.take(states, np.tile(np.arange(count), math.ceil(FEWEST_GIVEN / count)))
+        given = rows.features.matrix(rows.features.basis(states, None), self._codes_at(states))
         return given.sums(np.full(given.rows, 1 / given.rows))
+
+    def _codes_at(self, states: batches.Batch) -> np.ndarray:
+        """Return the codes of what is done in states that need not be logged."""
+        rows = self.own.rows
+        if self.question.target is not None:
+            return codes_at(rows.features, self.question.target.on_log(rows.data), states, self.question)
+        propensity = propensity_of(self.data)
+        if propensity.known is not None:
+            return rows.features.mean_codes(propensity.expected(states), propensity.known)
+        return codes_at(rows.features, EstimatedBehavior(propensity), states, self.question)
 
 
 def _ledgers(weigher: Weigher, chunks: Iterable[Transitions], first: Offset) -> tuple[Ledger, Ledger]:
