@@ -126,8 +126,12 @@ class Verifier:
         return [found], {Reason.RETURNS: Allowance(np.array([missed]))} if missed and fit.may_correct else {}
 
     def _paired_behavior(self, fit: Fit, solution: Solution, allowances: Allowances) -> Estimate | None:
-        """Return the fit's own value of the behavior, if the noise is by blocks, as no logged return's is."""
-        if not len(solution.estimate.contributions.get(BLOCKS, ())):
+        """Return the fit's own value of the behavior, if the noise is by blocks, as no logged return's is.
+
+        Estimated probabilities have taken the luck of the actions out of the value. No block shows that, so a pair
+        would seem to share that luck.
+        """
+        if not len(solution.estimate.contributions.get(BLOCKS, ())) or self.fit.question.behavior_is_estimated:
             return None
         fitted = fit.solve(BEHAVIOR)
         pairs = BLOCKS in fitted.estimate.contributions and fitted.evidence.steps == solution.evidence.steps
