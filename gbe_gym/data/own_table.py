@@ -125,12 +125,15 @@ def frame_of(columns: dict[str, Any], library: Any) -> Any:
 
 def series_of(values: np.ndarray, name: str, library: Any) -> Any:
     series = nw.new_series(name, values.tolist() if values.dtype.kind in "OU" else values, backend=library)
-    return series.fill_nan(None) if series.dtype.is_float() else series
+    has_gaps = series.dtype.is_float() and np.isnan(np.asarray(values, np.float64)).any()  # asked first, for speed
+    return series.fill_nan(None) if has_gaps else series
 
 
 def _cast(values: np.ndarray, like: Any) -> Any:
     """Return them in the type of another series, as far as that loses nothing."""
     series = series_of(values, like.name, like.implementation)
+    if series.dtype == like.dtype == nw.Float64 and not like.implementation.is_pandas():
+        return series
     if values.dtype.kind == "f" and like.dtype.is_integer() and (np.nan_to_num(values) % 1).any():
         return series
     with suppress(Exception):  # each library has errors of its own

@@ -31,8 +31,11 @@ class FrameForm:
     def __call__(self, observations: batches.Batch) -> Any:
         if self.table is not None:
             return _in_library(self.table.rebuilt(observations, self._own_names), self.library)
-        columns = as_columns(observations, self.source)
-        frame = frame_of({name: series_of(columns[name], name, "polars") for name in self.names}, "polars")
+        plain = as_columns(observations, self.source)
+        columns = {name: plain[name] for name in self.names}
+        if self.library == "pandas" and all(column.dtype.kind in "fi" for column in columns.values()):
+            return nw.from_dict(columns, backend="pandas").to_native()  # several times as quick, in a rollout
+        frame = frame_of({name: series_of(column, name, "polars") for name, column in columns.items()}, "polars")
         return _in_library(frame, self.library)
 
     def logged(self, rows: np.ndarray | None = None) -> Any:
