@@ -1,5 +1,6 @@
 """The main job: the agent beside its field, the paper's Mountain Car, a ranking from a log, and a table's decision."""
 
+import math
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -66,11 +67,11 @@ def compare_rules(folder: Path, steps: int) -> None:
     print("error: the weighted error of the whole value function. estimate: its mean over the episode starts.\n")
 
 
-def compare_with_the_field(folder: Path, steps: int) -> None:
+def compare_with_the_field(folder: Path, steps: int, runs: int) -> None:
     """The field's algorithms with one step size each, tuned on this very task, beside our defaults."""
     tuned = {label: one for label, one in fields_grid().items() if label.other is None}
     settings: dict[Any, Any] = tuned | {"ETD()": (ETD(), None), "TDRC()": (TDRC(), None)}
-    study = sweep(gym.make("GBEHighVarianceRooms-v0"), settings, steps=steps, runs=4, workers=1)
+    study = sweep(gym.make("GBEHighVarianceRooms-v0"), settings, steps=steps, runs=runs, workers=1)
     study.plot(folder / "rooms.png")
     print(f"High Variance Rooms, by the best setting of each method:\n{study}\n")
 
@@ -87,7 +88,7 @@ def decide_from_a_table(folder: Path) -> None:
 
 
 def main(folder: Path = Path("out"), scale: float = 1.0) -> None:
-    compare_with_the_field(folder, int(50_000 * scale))
+    compare_with_the_field(folder, int(50_000 * scale), math.ceil(4 * scale))
     rank_from_a_log(folder, int(LOG_STEPS * scale))
     compare_rules(folder, int(CAR_STEPS * scale))
     decide_from_a_table(folder)

@@ -90,11 +90,11 @@ def quick_lake():
     return gym.wrappers.TimeLimit(FiniteEnv(moves, goal, terminates=ends, **settings), 100)
 
 
-def wide_log(name):
-    """A stock problem's full log, from ten environments at once, which is several times as quick."""
+def wide_log(name, steps):
+    """A stock problem's log, from ten environments at once, which is several times as quick."""
     stock = PROBLEMS[name]()
     envs = gym.make_vec(stock.env_id, 10, vectorization_mode="sync")
-    return collect(envs, stock.steps, target=stock.target, behavior=stock.behavior, seed=0)
+    return collect(envs, steps, target=stock.target, behavior=stock.behavior, seed=0)
 
 
 @cache

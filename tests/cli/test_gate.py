@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from gbe_agents import rank
+from gbe_agents.cli import main
 
 TARGETS = {"good": [[0, 1]] * 2, "bad": [[1, 0]] * 2, "same": [[0.5, 0.5]] * 2}
 
@@ -19,26 +20,29 @@ def calls(count=4000):
     return pl.DataFrame({"state": rng.integers(2, size=count), "action": action, "reward": reward, "calls": action})
 
 
-def gbe_rank(folder, *flags):
+def rank_arguments(folder, *flags):
     calls().drop("calls").write_csv(folder / "log.csv")
     for name, table in TARGETS.items():
         (folder / f"{name}.json").write_text(json.dumps(table))
     targets = [f"--target={name}={name}.json" for name in TARGETS]
-    command = [Path(sys.executable).with_name("gbe"), "rank", "log.csv", "--ends=step", "--gamma=1", *targets, *flags]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    return ["rank", "log.csv", "--ends=step", "--gamma=1", *targets, *flags]
 
 
 @pytest.mark.parametrize(
     ("flags", "status"), [("good", 0), ("bad", 3), ("bad --margin 0.52", 4), ("bad --margin 1", 0), ("nobody", 2)]
 )
-def test_the_exit_status_is_the_gates(flags, status, tmp_path):
-    assert gbe_rank(tmp_path, "--gate", *flags.split()).returncode == status
+def test_the_exit_status_is_the_gates(flags, status, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(rank_arguments(tmp_path, "--gate", *flags.split())) == status
 
 
 def test_json_and_markdown_hold_the_verdict_and_the_gate(tmp_path):
-    result = json.loads(gbe_rank(tmp_path, "--gate=bad", "--json", "--markdown=summary.md").stdout)
+    arguments = rank_arguments(tmp_path, "--gate=bad", "--json", "--markdown=summary.md")
+    command = [Path(sys.executable).with_name("gbe"), *arguments]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    result = json.loads(done.stdout)
     assert (result["verdict"]["decision"], result["verdict"]["candidate"]) == ("switch", "good")
-    assert result["gate"]["status"] == 3
+    assert result["gate"]["status"] == done.returncode == 3
     summary = (tmp_path / "summary.md").read_text()
     assert "The gate is failed" in summary and '### Switch to "good"' in summary
 

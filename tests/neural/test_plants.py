@@ -41,7 +41,7 @@ def test_lifts_hold_the_truth(formula):
 
 def test_a_reward_function_needs_no_column_of_rewards():
     log = tower()[0][:600]
-    settings = {"target": lambda x: x["demand"], "average": True, "ends": "limit", "method": ModelBased(updates=5)}
+    settings = {"target": lambda x: x["demand"], "gamma": 0.5, "ends": "limit", "method": ModelBased(updates=5)}
     with pytest.raises(ValueError, match="If a reward_function gives them"):
         evaluate(log.drop("reward"), reward_function=plants.reward, columns=plants.COLUMNS, **settings)
     none = plants.COLUMNS | {"rewards": ""}

@@ -160,7 +160,7 @@ def test_shown_columns_and_candidates_from_columns(suffix, tmp_path):
 def test_sequences_whose_probabilities_underflow(make):
     rng = np.random.default_rng(0)
     good = rng.integers(2, size=2000)
-    tokens = [[-3.0] * n for n in rng.integers(1, 600, size=2000)]
+    tokens = [[-30.0] * n for n in rng.integers(1, 60, size=2000)]
     log = {
         "reward": 1.0 * good,
         "logprobs": [[np.log(0.5), *rest] for rest in tokens],

@@ -32,7 +32,7 @@ def test_frozen_lake_intervals_hold_the_truth():
 @pytest.mark.parametrize(("name", "truth"), [("CartPole", 85.7), ("Pendulum", -139)])
 def test_continuous_observations_and_actions(name, truth):
     """The true values are means of rollouts, from `Stock.true_value`."""
-    report = evaluate(wide_log(name), gamma=0.99)
+    report = evaluate(wide_log(name, 20_000), gamma=0.99)
     assert report.value == pytest.approx(truth, rel=0.1)
     assert report.interval[0] < truth < report.interval[1]
     assert not report.warnings

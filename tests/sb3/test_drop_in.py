@@ -63,7 +63,7 @@ def test_sb3s_own_callbacks_stop_training_unless_a_warning_undermines_the_estima
     for module in (stand_in, best):
         monkeypatch.setattr(module, "is_undermined", lambda report: undermined)
     monkeypatch.setattr(best, "WIDENING", frozenset())
-    ours = OffPolicyEvalCallback("greedy", eval_freq=100, best_model_save_path=tmp_path, **stopper())
+    ours = OffPolicyEvalCallback("greedy", gamma=0.99, eval_freq=100, best_model_save_path=tmp_path, **stopper())
     assert (learner().learn(800, callback=ours).num_timesteps == 800) == undermined
     assert (tmp_path / "best_model.zip").exists() != undermined
 

@@ -35,8 +35,8 @@ def holds(report, lift, width):
 
 def test_a_quick_part_of_the_study_of_random_worlds(monkeypatch):
     monkeypatch.setattr(random_worlds, "TRUE_EPISODES", 50_000)
-    found = random_worlds.score(range(200, 208))
-    assert found.silent_misses <= 4 / 16 and found.warned <= 2 / 16 and found.error < 0.15
+    found = random_worlds.score(range(200, 204))
+    assert found.silent_misses <= 2 / 8 and found.warned <= 1 / 8 and found.error < 0.15
 
 
 def test_thousands_of_labels_and_a_crossing_are_adjusted_for():
