@@ -17,8 +17,10 @@ from gbe_agents.core.fit import Decisions, Fit
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
 from gbe_agents.inference.answers import Answer, Answers
+from gbe_agents.inference.estimate import Estimate
 from gbe_agents.inference.evidence import Verdict
 from gbe_agents.inference.findings import Finding, from_remarks, from_text, note, warning
+from gbe_agents.inference.solution import Solution
 from gbe_agents.needs import why_not
 from gbe_agents.questions.asking import Asker, as_logged
 from gbe_agents.verification import Verifier
@@ -190,19 +192,20 @@ class _Round:
             from_remarks(self.data.remarks) + self._leaks + self._about_the_policy(name) + self._about_the_stream()
         )
         if solution.method in ("table", "bandit", "counts"):
-            remarks += self._logger + self._about_memorizing(name, answer)
+            remarks += self._logger
+            solution = self._allowing_for_luck(name, solution, answer.reference)
         warnings = [finding for finding in remarks if finding.severity == "warning"]
         return replace(answer, solution=replace(solution, findings=warnings).finding(*solution.findings, *remarks))
 
-    def _about_memorizing(self, name: str, answer: Answer) -> list[Finding]:
+    def _allowing_for_luck(self, name: str, solution: Solution, reference: Estimate | None) -> Solution:
         """Only a clear gain is tested, of a function of the observations of a table."""
         policy = self.question.targets[name]
-        if self.data.table is None or self.data.is_tabular or name in self.question.folds or answer.reference is None:
-            return []
+        if self.data.table is None or self.data.is_tabular or name in self.question.folds or reference is None:
+            return solution
         if policy is None or policy.actions is None or not policy.acts_anywhere:
-            return []
-        has_gain = (answer.solution.estimate - answer.reference).interval()[0] > 0
-        return self._memorizing_test.of(policy) if has_gain else []
+            return solution
+        lift = solution.estimate - reference
+        return self._memorizing_test.allowed_for(solution, policy, lift.value) if lift.interval()[0] > 0 else solution
 
     @cached_property
     def _memorizing_test(self) -> "MemorizingTest":

@@ -128,6 +128,20 @@ def test_noise_gives_no_gain_and_a_model_fitted_on_it_is_warned():
     assert low < 0 < high
 
 
+@pytest.mark.parametrize("effect", [lambda x: 2 * np.sign(x[0] - x[1]), lambda x: 2 * np.sin(2 * x[0]) * x[1]])
+def test_a_candidate_that_knows_more_than_the_log_is_not_accused_and_its_luck_is_allowed_for(effect):
+    def effect_in(rows):
+        return effect([rows["obs_0"], rows["obs_1"]])
+
+    log = noise(0)
+    log["reward"] += (log["action"] - 0.5) * effect_in(log)
+    report = evaluate(log, target=lambda x: 1 * (effect_in(x) > 0), **ONE_STEP)
+    assert report.lift.interval[0] > 0 and not report.warnings
+    fitted, fresh = boosted(log), noise(1)
+    low, high = evaluate(log, target=fitted, **ONE_STEP).lift.interval
+    assert low < np.mean((fitted(fresh) - 0.5) * effect_in(fresh)) < high
+
+
 def test_the_command_saves_a_policy_that_is_a_candidate(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     calls(0, 1500).rename(columns={AGE: "age"}).to_csv("log.csv", index=False)

@@ -26,6 +26,7 @@ class Reason(StrEnum):
     MISFIT = "misfit"  # of features, as a test against the log shows it
     RETURNS = "logged returns"  # derived: how far the fit, solved for the behavior, misses them
     STRUCTURES = "structures"  # derived: the span of the models of a plant that predict about as well
+    LUCK = "possible luck"  # derived: the part of a candidate's gain that a fit to this very log would have made up
     MEMBERS = "members"  # the spread of an ensemble's fits
     NOT_SETTLED = "not settled"  # how far a fit's value was still moving
     MODEL_NOISE = "model noise"  # how much of a model's noise is the system's own
