@@ -45,8 +45,9 @@ floors:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# Compiling every module of every library would take longer than the rest of the install.
 .venv/core: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/dev: pyproject.toml | $(BIN)/python

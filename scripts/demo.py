@@ -71,7 +71,7 @@ def compare_with_the_field(folder: Path, steps: int, runs: int) -> None:
     """The field's algorithms with one step size each, tuned on this very task, beside our defaults."""
     tuned = {label: one for label, one in fields_grid().items() if label.other is None}
     settings: dict[Any, Any] = tuned | {"ETD()": (ETD(), None), "TDRC()": (TDRC(), None)}
-    study = sweep(gym.make("GBEHighVarianceRooms-v0"), settings, steps=steps, runs=runs, workers=1)
+    study = sweep(gym.make("GBEHighVarianceRooms-v0"), settings, steps=steps, runs=runs, points=40, workers=1)
     study.plot(folder / "rooms.png")
     print(f"High Variance Rooms, by the best setting of each method:\n{study}\n")
 
