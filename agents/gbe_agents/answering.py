@@ -17,7 +17,7 @@ from gbe_agents.core.fit import Decisions, Fit
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
 from gbe_agents.inference.answers import Answer, Answers
-from gbe_agents.inference.estimate import Estimate
+from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import Verdict
 from gbe_agents.inference.findings import Finding, from_remarks, from_text, note, warning
 from gbe_agents.inference.solution import Solution
