@@ -50,7 +50,7 @@ LADDER_MISFIT = 0.75
 # What a table's features miss of the behavior's value is taken off. So many times as much may remain for a candidate.
 # The lifts' intervals then hold in 88% to 98% of the logs of ten worlds.
 TABLE_MISFIT = 1.5
-# Of a lift: what all members of a plant's model get wrong, with which 87% to 100% of the intervals hold on three
+# Of a lift: what all members of a plant's model get wrong, with which 83% to 100% of the intervals hold on three
 # plants.
 PLANT_MISFIT = 0.05
 # A gradient method's stages are too few and too alike for a standard error, so their own deviation is taken so often.
