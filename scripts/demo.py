@@ -2,7 +2,9 @@
 
 import math
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -67,13 +69,13 @@ def compare_rules(folder: Path, steps: int) -> None:
     print("error: the weighted error of the whole value function. estimate: its mean over the episode starts.\n")
 
 
-def compare_with_the_field(folder: Path, steps: int, runs: int) -> None:
+def compare_with_the_field(folder: Path, steps: int, runs: int) -> str:
     """The field's algorithms with one step size each, tuned on this very task, beside our defaults."""
     tuned = {label: one for label, one in fields_grid().items() if label.other is None}
     settings: dict[Any, Any] = tuned | {"ETD()": (ETD(), None), "TDRC()": (TDRC(), None)}
     study = sweep(gym.make("GBEHighVarianceRooms-v0"), settings, steps=steps, runs=runs, points=40, workers=1)
     study.plot(folder / "rooms.png")
-    print(f"High Variance Rooms, by the best setting of each method:\n{study}\n")
+    return f"High Variance Rooms, by the best setting of each method:\n{study}\n"
 
 
 def decide_from_a_table(folder: Path) -> None:
@@ -88,9 +90,11 @@ def decide_from_a_table(folder: Path) -> None:
 
 
 def main(folder: Path = Path("out"), scale: float = 1.0) -> None:
-    compare_with_the_field(folder, int(50_000 * scale), math.ceil(4 * scale))
-    rank_from_a_log(folder, int(LOG_STEPS * scale))
-    compare_rules(folder, int(CAR_STEPS * scale))
+    with ProcessPoolExecutor(1, get_context("spawn")) as other_core:
+        field = other_core.submit(compare_with_the_field, folder, int(50_000 * scale), math.ceil(4 * scale))
+        rank_from_a_log(folder, int(LOG_STEPS * scale))
+        compare_rules(folder, int(CAR_STEPS * scale))
+        print(field.result())
     decide_from_a_table(folder)
     print(f"The pictures are rooms.png, ranking.png and mountain_car.png, in {folder}.")
     print(f"For the learning curves, run: {Path(sys.executable).with_name('tensorboard')} --logdir {folder / 'runs'}")
