@@ -223,8 +223,9 @@ class _Round:
     def _about_the_stream(self) -> list[Finding]:
         if self.data.is_partly_copied:
             return [PARTLY_COPIED]
-        is_over_starts = self.question.is_about_episode_starts and not self.question.average
-        return [ONE_START] if self.tested and is_over_starts and self.data.again().grouping.episodes == 1 else []
+        if self.tested and self.question.is_return_from_starts and self.data.again().grouping.episodes == 1:
+            return [ONE_START]
+        return []
 
 
 def _calls_for_another(answer: Answer) -> bool:

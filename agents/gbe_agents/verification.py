@@ -216,7 +216,7 @@ def _corrections(solution: Solution, data: Dataset, question: Question) -> Corre
         return "The log has no behavior probabilities."
     if question.target is not None and not question.target.has_ratio:
         return "The target has no importance ratio."
-    if question.average or not question.is_about_episode_starts:
+    if not question.is_return_from_starts:
         return "The value is not that of the episodes' starts."
     has_episodes = solution.evidence.episodes >= verdict.FEWEST_EPISODES
     found = corrections(data, question, solution.critic) if has_episodes else None

@@ -45,7 +45,7 @@ def about_the_log(
     """
     if question.reward_steps is None and not statistics.has_value:
         raise ValueError(NO_VALUE)
-    lacks_starts = question.is_about_episode_starts and not statistics.starts and not question.average
+    lacks_starts = question.is_return_from_starts and not statistics.starts
     if lacks_starts and question.horizon is not None:
         raise ValueError(NO_STARTS_FOR_HORIZON)
     findings = []

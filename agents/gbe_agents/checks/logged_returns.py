@@ -26,8 +26,7 @@ MOST_MISSED = 0.1  # of the values' size. A smaller miss widens the interval, an
 
 
 def has_few_returns(data: Dataset, question: Question) -> bool:
-    is_over_starts = question.is_about_episode_starts and not question.average
-    return is_over_starts and 0 < data.grouping.episodes < FEWEST_RETURNS
+    return question.is_return_from_starts and 0 < data.grouping.episodes < FEWEST_RETURNS
 
 
 def logged_value(data: Dataset, question: Question, completion: Callable[[], Solution | None]) -> Estimate:
@@ -61,7 +60,7 @@ class _Returns:
         self.grouping = data.grouping
         self.question = question
         self.completion = completion
-        self.over_episodes = question.is_about_episode_starts and not question.average and self.grouping.episodes > 0
+        self.over_episodes = question.is_return_from_starts and self.grouping.episodes > 0
         self.sums = np.zeros(COUNT)
         self.starts = np.zeros(COUNT)
         self.limits = Limits()

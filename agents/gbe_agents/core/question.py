@@ -148,6 +148,11 @@ class Question:
         return isinstance(self.start, str) and self.start == "episodes"
 
     @property
+    def is_return_from_starts(self) -> bool:
+        """Whether it asks for a sum of rewards from the episodes' starts, and not for an average reward."""
+        return self.is_about_episode_starts and not self.average
+
+    @property
     def asks_for_details(self) -> bool:
         return bool(self.outcomes or self.by or self.quantiles)
 

@@ -50,8 +50,7 @@ class StreamFit(Fit):
         super().__init__(data, self._without_probabilities(data, question))
         self.explains_rows = self.counts and self.question.values == "state"
         self.may_correct = method._chooses_bound and isinstance(question.trace, Auto | None)
-        is_over_starts = question.is_about_episode_starts and not question.average
-        self.may_use_history = self.may_correct and question.features is None and is_over_starts
+        self.may_use_history = self.may_correct and question.features is None and question.is_return_from_starts
         self._has_passed = False
 
     def critic(self, decisions: Decisions) -> Critic:

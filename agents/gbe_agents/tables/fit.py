@@ -99,8 +99,8 @@ class TableFit(Fit):
 
     def _needs_estimated_weights(self, question: Question) -> bool:
         first = self.data.first
-        is_over_starts = question.is_about_episode_starts and not question.average
-        return first.behavior_probs is None and is_discrete(first.actions) and is_over_starts and not self.is_one_step
+        can_estimate = first.behavior_probs is None and is_discrete(first.actions)
+        return can_estimate and question.is_return_from_starts and not self.is_one_step
 
     def _correcting(self, question: Question) -> TableBehavior | None:
         """Return the behavior, if a target's values are to be corrected by its probabilities."""
