@@ -19,14 +19,14 @@ class RowTerms(NamedTuple):
         weights: How far its reward moves the value. This is the occupancy ratio, over the number of rows.
         errors: Its TD error, times that weight.
         choices: Its action's advantage, times that weight, where the policy is known only by the shares of the logged
-            actions. Those shares are as noisy as the rewards are.
+            actions. Those shares are as noisy as the rewards are. Otherwise 0.
     """
 
     starts: np.ndarray
     values: np.ndarray
     weights: np.ndarray
     errors: np.ndarray
-    choices: np.ndarray | float = 0.0
+    choices: np.ndarray
 
 
 Influence = Callable[[Transitions, Positions], RowTerms]
@@ -58,8 +58,7 @@ class Ledger:
         periods = self.grouping.periods(data, positions)
         self.errors += np.bincount(periods * COUNT + groups, terms.errors, PERIODS * COUNT).reshape(PERIODS, COUNT)
         self.weights += np.bincount(periods, terms.weights, PERIODS)
-        if np.ndim(terms.choices):
-            self.choices += by_group(groups, np.asarray(terms.choices))
+        self.choices += by_group(groups, terms.choices)
         self.squared_weights += float(terms.weights @ terms.weights)
         self.rows += np.bincount(groups, minlength=COUNT)
         firsts = np.flatnonzero(terms.starts)

@@ -121,4 +121,5 @@ class _Influence:
         values = CriticValues(*np.zeros((3, len(data)))) if self.critic is None else self.critic(data, positions)
         weights = ratio_weights(data, self.question) / self.total_weight
         errors = data.rewards - self.share * values.taken - self.level
-        return RowTerms(weights_of(data), self.share * values.state + self.level, weights, weights * errors)
+        state_values = self.share * values.state + self.level
+        return RowTerms(weights_of(data), state_values, weights, weights * errors, np.zeros(len(data)))

@@ -139,8 +139,7 @@ class TableSolver:
 
     def _influence(self, share: float, data: Transitions, positions: Positions) -> RowTerms:
         if self.holds_all:
-            starts, values, weights, errors, _ = self._own_terms.blended(share)
-            return RowTerms(*batches.take((starts, values, weights, errors), positions.rows))
+            return RowTerms(*batches.take(tuple(self._own_terms.blended(share)), positions.rows))
         return self.weigher.weighed(self.weigher.block(data, positions)).blended(share)
 
     def _state_ratios(self, visits: list[Visit]) -> list[np.ndarray]:

@@ -102,8 +102,9 @@ class Weigher:
         left_out = sizes / (1 - block.leverage)
         values = self.stages[-1].level + block.policy.times(self.stages[-1].theta)[: len(rows)]
         starts = start_weights(rows, self.question, self.grouping)
-        own_terms = RowTerms(starts, values, sizes * weights, left_out * errors)
-        return Weighed(own_terms, RowTerms(0 * starts, values, sizes * added_weights, sizes * added_errors))
+        zeros = np.zeros(len(rows))
+        own_terms = RowTerms(starts, values, sizes * weights, left_out * errors, zeros)
+        return Weighed(own_terms, RowTerms(zeros, values, sizes * added_weights, sizes * added_errors, zeros))
 
     def critic_values(self, block: Block) -> CriticValues:
         """Each row has as many steps left as its place in its episode says. Its Q is what the other rows predict."""
