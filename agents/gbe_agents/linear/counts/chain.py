@@ -50,10 +50,12 @@ class MarkovChain:
         self.leverage = ratio(sums.square, self.pair_weight[self.pair] ** 2)
         self.visits = self.by_state(sums.count)
         self.pair_keys = keys[new] >> STATE_BITS
-        actions = self.pair_keys & (2**ACTION_BITS - 1)
-        self.is_by_shares = np.full(len(actions), True) if follows_log else self._varies(sums)
-        stated = self._stated_chances(sums, int(np.count_nonzero(np.bincount(actions))))
-        self.chances = np.where(self.is_by_shares, self._shares(), stated)
+        self.is_by_shares = np.full(len(self.pair_keys), True)
+        self.chances = self._shares()
+        if not follows_log:
+            stated = ratio(self.pair_weight, self.by_pair(sums.inverse))
+            self.is_by_shares = self._varies(sums, stated)
+            self.chances = np.where(self.is_by_shares, self.chances, self._without_rounding(stated))
         del after, sums  # the largest arrays of all
         self.known = self.chances[self.pair] * self.within
         total = self.by_state(self.known)
@@ -102,16 +104,15 @@ class MarkovChain:
         """Return each pair's share of its state's weight."""
         return ratio(self.pair_weight, self.over_state(self.pair_weight))
 
-    def _varies(self, sums: Sums) -> np.ndarray:
+    def _varies(self, sums: Sums, stated: np.ndarray) -> np.ndarray:
         """Return the pairs of the states in which the target's probability of an action differs between rows."""
-        chances = ratio(self.pair_weight, self.by_pair(sums.inverse))
-        varies = ratio(self.by_pair(sums.target), self.pair_weight) > chances + 1e-6
+        varies = ratio(self.by_pair(sums.target), self.pair_weight) > stated + 1e-6
         varies &= not np.array_equal(sums.inverse, sums.count)  # with no behavior's probabilities, that is the mean
         return self.over_state(varies) > 0
 
-    def _stated_chances(self, sums: Sums, actions: int) -> np.ndarray:
-        """Return the target's probability of each pair."""
-        chances = ratio(self.pair_weight, self.by_pair(sums.inverse))
+    def _without_rounding(self, chances: np.ndarray) -> np.ndarray:
+        """Return the target's probability of each pair, scaled to a sum of 1 where only rounding keeps it from that."""
+        actions = np.count_nonzero(np.bincount(self.pair_keys & (2**ACTION_BITS - 1)))
         total = self.over_state(chances)
         complete = self.over_state(np.ones(len(chances))) == actions
         covered = total > np.where(complete, 1 - ROUNDING, 1 - 1e-4)
