@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.neighbors import KNeighborsClassifier
 
 from gbe_agents import Learner, TreePolicy, evaluate, improve
 from gbe_agents.cli import main
@@ -126,6 +127,15 @@ def test_noise_gives_no_gain_and_a_model_fitted_on_it_is_warned():
     assert not evaluate(log, target=boosted(noise(1)), **ONE_STEP).warnings
     low, high = evaluate(log, target=Learner(boosted), **ONE_STEP).lift.interval
     assert low < 0 < high
+
+
+@pytest.mark.parametrize(("columns", "actions"), [(210, 2), (5, 24)])
+def test_a_memorized_log_is_warned_with_many_columns_or_many_actions(columns, actions):
+    rng = np.random.default_rng(0)
+    x, action, reward = rng.normal(size=(2000, columns)), rng.integers(actions, size=2000), rng.normal(size=2000)
+    log = {"obs": x, "action": action, "reward": reward, "pscore": np.full(2000, 1 / actions)}
+    repeats_luck = KNeighborsClassifier(1).fit(x, np.where(reward > 0, action, (action + 1) % actions))
+    assert "fitted_on_this_log" in codes(evaluate(log, target=repeats_luck.predict, **ONE_STEP))
 
 
 @pytest.mark.parametrize("effect", [lambda x: 2 * np.sign(x[0] - x[1]), lambda x: 2 * np.sin(2 * x[0]) * x[1]])

@@ -23,9 +23,10 @@ from gbe_gym.data import batches
 from gbe_gym.data.transitions import with_columns
 from gbe_gym.policies.base import Policy
 
-TESTED_ROWS, SCREENED_ROWS, MOST_COLUMNS = 30_000, 4000, 200
+TESTED_ROWS, SCREENED_ROWS = 30_000, 4000
+TESTED_CELLS = 6_000_000  # so a table of over 200 columns is tested on fewer rows
 PLAIN_LEAVES, PLAIN_AGREEMENT = 16, 0.98  # a rule that so small a tree can copy has no room to memorize
-MOST_ACTIONS = 8  # the commonest, since each needs trees of its own
+TESTED_ACTIONS = 8  # each needs trees of its own, so the rows of the commonest stand for all
 DEVIATIONS = 3.5
 # Of the gain. On logs of 600 and 4,000 rows, it was up to 0.38 for true rules and for boosted trees from another log,
 # and 0.68 to 0.77 for boosted trees from the same log where the actions had little or no effect.
@@ -48,10 +49,13 @@ class MemorizingTest:
     """For a log with discrete actions."""
 
     def __init__(self, data: Dataset) -> None:
-        self.rows = data.sample(TESTED_ROWS)
+        columns = batches.flatten(data.first[:1].observations).shape[1]
+        self.rows = data.sample(min(TESTED_ROWS, TESTED_CELLS // max(columns, 1)))
         self.states = batches.flatten(self.rows.data.observations)
         self.folds = data.grouping.folds(*self.rows)
         self.groups = data.grouping.groups(*self.rows)
+        actions, counts = np.unique(self.rows.data.actions, return_counts=True)
+        self.actions = actions[np.argsort(-counts)[:TESTED_ACTIONS]]
 
     def allowed_for(self, solution: Solution, policy: Policy, lift: float) -> Solution:
         """Return it with its interval lowered by the part of the lift that may be luck."""
@@ -63,8 +67,6 @@ class MemorizingTest:
 
     def _unexplained_share(self, policy: Policy) -> float:
         """Return the share of its gain that no cross-fitted model finds, or 0 if that could be chance."""
-        if self.states.shape[1] > MOST_COLUMNS:
-            return 0.0
         some = self.rows.data[:SCREENED_ROWS]
         favourites = policy.logged_distribution(some).argmax(axis=1)
         states = self.states[: len(some)]
@@ -76,15 +78,15 @@ class MemorizingTest:
         if products.sum() <= DEVIATIONS * noise + 1e-9:
             return 0.0
         agreement = policy.logged_probs(self.rows.data)
-        whole_gain = (agreement - agreement.mean()) @ self._advantages
+        gains = (agreement - agreement.mean()) * self._advantages
+        whole_gain = gains[np.isin(self.rows.data.actions, self.actions)].sum()
         return float(products.sum() / max(whole_gain, products.sum()))
 
     def _unexplained_choices(self, policy: Policy) -> np.ndarray:
         """Return the candidate's probability of each row's action, less what the other rows predict of that."""
         data = self.rows.data
-        actions, counts = np.unique(data.actions, return_counts=True)
         unexplained = np.zeros(len(data))
-        for action in actions[np.argsort(-counts)[:MOST_ACTIONS]]:
+        for action in self.actions:
             probs = policy.logged_probs(with_columns(data, actions=np.full_like(data.actions, action)))
             is_taken = data.actions == action
             unexplained[is_taken] = self._residuals(probs - probs.mean(), self.states)[is_taken]
