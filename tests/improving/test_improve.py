@@ -159,3 +159,17 @@ def test_the_command_saves_a_policy_that_is_a_candidate(tmp_path, capsys, monkey
     assert main(["improve", *question, "--depth=2", "--save=rule.policy", "--sql=rule.sql"]) == 0
     assert json.loads(capsys.readouterr().out)["verdict"]["decision"] == "switch"
     assert main(["rank", *question, "--target=new=rule.policy", "--gate=new"]) == 0
+
+
+@pytest.mark.parametrize("rare", ["basic", "full"])
+@pytest.mark.parametrize("depth", [1, None])
+def test_of_two_labels_a_rule_names_the_rarer_so_a_new_one_goes_with_the_commoner(rare, depth):
+    rng = np.random.default_rng(0)
+    common = "full" if rare == "basic" else "basic"
+    plan = rng.choice([rare, common], 1000, p=[0.3, 0.7])
+    action = rng.choice(["call", "wait"], 1000)
+    reward = (action == "call") * np.where(plan == rare, 1, -1) + rng.normal(0, 0.3, 1000)
+    log = pd.DataFrame({PLAN: plan, "action": action, "reward": reward})
+    policy = improve(log, depth=depth, columns={"observations": [PLAN]}, **ONE_STEP).policy
+    assert policy.to_sql() == f"""CASE WHEN "plan" = '{rare}' THEN 'call' ELSE 'wait' END"""
+    assert policy(pd.DataFrame({PLAN: [rare, common, "student"]})).tolist() == ["call", "wait", "wait"]

@@ -83,6 +83,9 @@ class Grower:
         place, label = self._questions[tree.feature[number]]
         cells = self.columns[place][rows]
         children = [tree.children_left[number], tree.children_right[number]]
+        if label is not None and (rarer := _rarer_of_two(cells, label)) != label:
+            label = rarer
+            children.reverse()
         value: str | float | None = label
         gaps_say_yes = None
         if label is None:
@@ -105,6 +108,18 @@ class Grower:
             if yes.ranking[:decisive] == no.ranking[:decisive]:
                 return yes
         return Split(place, value, gaps_say_yes, yes, no)
+
+
+def _rarer_of_two(cells: np.ndarray, label: str) -> str:
+    """Return the label that a split on `label` should name.
+
+    Where there are just two, either makes the same split, and rounding decides which scikit-learn takes. Naming the
+    rarer gives the same rule on every processor, and sends a label that the log lacks with most of the rows.
+    """
+    words, counts = np.unique(cells, return_counts=True)
+    if len(words) == 2 and label in words:
+        return str(words[counts.argmin()])
+    return label
 
 
 def _round_number(below: np.ndarray, above: np.ndarray, slack: float) -> float | None:
