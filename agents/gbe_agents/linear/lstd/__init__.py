@@ -13,6 +13,6 @@ How `Auto` picks the bound:
   noise.
 - Interval. It is the jackknife's at the chosen bound, with allowances for how far the next two bounds move the
   value, and for the features' misfit. A basis function that the target's own actions hardly ever leave makes the
-  equations nearly singular, and the noise explode. Where the jackknife shows that, each one is tied to its
-  neighbours, as lightly as will do.
+  equations nearly singular, and the noise explode. Where the jackknife shows that, each one is pulled towards its
+  neighbours, by the smallest penalty that makes the equations stable.
 """
