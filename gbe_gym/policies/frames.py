@@ -93,7 +93,7 @@ def telling_outcome(
         if not isinstance(outcome, Exception):
             return outcome
         if type(outcome).__name__ in ("KeyError", "ColumnNotFoundError"):
-            cause = str(outcome).partition("\n")[0]
+            cause = str(outcome).partition("\n")[0].removesuffix(" not found")
             return ValueError(f"{name} asks for the column {cause}. {_not_observed(source)}")
     return by_name[0]
 
