@@ -36,7 +36,8 @@ def without_gap_flags(observations: batches.Batch, source: Source) -> batches.Ba
         return observations
     rows = batches.flatten(observations)
     places = list(source.observation_gaps)
-    rows, flags = rows[:, : -len(places)], rows[:, -len(places) :]
+    flags = rows[:, -len(places) :]
+    rows = rows[:, : -len(places)]
     rows[:, places] = np.where(flags > 0.5, np.nan, rows[:, places])
     if isinstance(observations, dict):
         return batches.from_rows(rows, _as_floats({key: part for key, part in observations.items() if key != FLAGS}))

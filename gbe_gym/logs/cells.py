@@ -253,7 +253,10 @@ def as_typed(column: Any) -> Any:
 
 
 def _as_text(cells: list[Any]) -> pl.Series:
-    text = [
-        cell if cell is None else cell.strip() or None if isinstance(cell, str) else json.dumps(cell) for cell in cells
-    ]
-    return pl.Series(text, dtype=pl.String)
+    return pl.Series([_cell_as_text(cell) for cell in cells], dtype=pl.String)
+
+
+def _cell_as_text(cell: object) -> str | None:
+    if isinstance(cell, str):
+        return cell.strip() or None
+    return None if cell is None else json.dumps(cell)

@@ -95,7 +95,8 @@ def _with_last_rows_filled(sheet: Sheet, found: dict[str, list[Place]], last: np
             cells = columns[name].to_list() if isinstance(columns[name], pl.Series) else columns[name]
             blank = [row for row in np.flatnonzero(last).tolist() if _is_blank(cells[row], field)]
             if blank and not last.all():
-                cells, other = cells.copy(), cells[int(np.argmin(last))]
+                other = cells[int(np.argmin(last))]
+                cells = cells.copy()
                 for row in blank:
                     cells[row] = type(other)(0) if field == "rewards" and np.ndim(other) == 0 else other
                 columns[name] = cells

@@ -35,7 +35,8 @@ def doubt_the_reading(head: Fields, rows: Fields, found: Conventions) -> None:
 
 
 def _is_blank_at_endings(rows: Fields) -> bool:
-    blank, ends = rows["missing_rewards"] & ~rows["broken_off"], rows["terminated"]
+    blank = rows["missing_rewards"] & ~rows["broken_off"]
+    ends = rows["terminated"]
     if np.count_nonzero(blank & ends) < FEWEST_CASES or ends.all():
         return False
     return bool(blank[ends].mean() > 3 * blank[~ends].mean())

@@ -162,7 +162,9 @@ class Names:
         fields = self.fields | wholes
         base, path, numbers = _PARTS.fullmatch(plain_name(column)).groups()  # type: ignore[union-attr]
         if name_key(base) not in fields:  # a number without a separator, as in obs0
-            base, numbers = base.rstrip("0123456789"), base[len(base.rstrip("0123456789")) :] + numbers
+            word = base.rstrip("0123456789")
+            numbers = base.removeprefix(word) + numbers
+            base = word
         field = fields.get(name_key(base), "")
         if field not in STRUCTURED:
             return None
@@ -176,7 +178,9 @@ class Names:
         base = _PARTS.fullmatch(plain_name(column))[1]  # type: ignore[index]
         keys = (name_key(column), name_key(base), name_key(base.rstrip("0123456789")))
         key = next((key for key in keys if self.fields.get(key) == field), "")
-        return -1 if key in self.outcomes else list(self.fallbacks).index(key) + 1 if key in self.fallbacks else 0
+        if key in self.outcomes:
+            return -1
+        return list(self.fallbacks).index(key) + 1 if key in self.fallbacks else 0
 
     def match(self, header: Iterable[str], file: str) -> tuple[dict[str, list[Place]], list[str]]:
         """The columns of each field, and the columns that are of no use."""
@@ -203,16 +207,20 @@ class Names:
         """Of each column of the rewards."""
         text = self.own.get("rewards", "").strip()
         signs = [-1.0 if sign == "-" else 1.0 for sign, _ in _TERM.findall(text)]
-        return [signs[place.index[0]] if place.index else -1.0 if text.startswith("-") else 1.0 for place in places]
+        sign_of_whole = -1.0 if text.startswith("-") else 1.0
+        return [signs[place.index[0]] if place.index else sign_of_whole for place in places]
 
     def _require(self, found: dict[str, list[Place]], header: list[str], unused: list[str], file: str) -> None:
         """A log with no other columns needs no observations.
 
         Any others might have swayed the actions, so must be named.
         """
-        wanted = ["observations"] * bool(unused and "observations" not in self.own)
+        wanted = ["observations"] if unused and "observations" not in self.own else []
         has_ratios = "behavior_logp" in found and bool(found.keys() & {"target_logp", "decisions"})
-        wanted += [*["actions"] * (not has_ratios), *["rewards"] * (self.own.get("rewards") != "")]
+        if not has_ratios:
+            wanted.append("actions")
+        if self.own.get("rewards") != "":
+            wanted.append("rewards")
         for field in [*wanted, *(field for field, name in self.own.items() if name)]:
             names = _parts(field, self.own.get(field, ""))
             present = {place.index for place in found.get(field, [])}

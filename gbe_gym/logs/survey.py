@@ -68,7 +68,10 @@ def survey(
     parts = list(_first_parts(files, columns, categories))
     if not parts:
         raise ValueError(f"{files[0].name} holds no complete transition, so there is nothing to estimate from.")
-    first, head, columns, names = parts[0], joined([part.fields for part in parts]), dict(columns), Names(columns)
+    first = parts[0]
+    head = joined([part.fields for part in parts])
+    columns = dict(columns)
+    names = Names(columns)
     labels = _labels(parts) if "episode" not in head and "episode" not in columns else {}
     head = joined(list(without_blank_tail([head], lambda fields, count: None)) or [head])
     labels = {name: ids[: size(head)] for name, ids in labels.items()}

@@ -56,7 +56,8 @@ class VectorRecorder(gym.vector.VectorWrapper):
         if self._observations is None:
             raise gym.error.ResetNeeded("Call reset() first.")
         lanes = np.flatnonzero(~self._resetting).tolist()
-        behavior, target = self._for_each(behavior_prob, "behavior_prob"), self._for_each(target_prob, "target_prob")
+        behavior = self._for_each(behavior_prob, "behavior_prob")
+        target = self._for_each(target_prob, "target_prob")
         rows = []
         for lane in lanes:
             now = member(self._observations, lane)

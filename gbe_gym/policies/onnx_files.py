@@ -32,14 +32,17 @@ class OnnxGraph:
         self.names = [one.name for one in self.inputs]
         outputs = [one.name for one in self.session.get_outputs()]
         self.output = next((name for form in _WANTED for name in outputs if re.search(form, name.lower())), outputs[0])
-        self.notes = [f"{path} has the outputs {', '.join(outputs)}, and {self.output} is taken."] * (len(outputs) > 1)
+        choice = f"{path} has the outputs {', '.join(outputs)}, and {self.output} is taken."
+        self.notes = [choice] if len(outputs) > 1 else []
 
     def __call__(self, observations: Any) -> Any:
         """A graph that was exported for a fixed number of rows, or for one with no batch axis, is run in turns."""
         parts = self._parts(observations)
         count, shape = len(parts[0]), self.inputs[0].shape
         has_axis = len(shape) >= parts[0].ndim
-        size = 1 if not has_axis else shape[0] if isinstance(shape[0], int) else count
+        size = 1
+        if has_axis:
+            size = shape[0] if isinstance(shape[0], int) else count
         results: list[Any] = []
         for first in range(0, count, size):
             rows = np.minimum(np.arange(first, first + size), count - 1) if has_axis else first

@@ -97,7 +97,8 @@ def _without_extra_rows(fields: Fields, conventions: Conventions) -> tuple[Field
     """The flags move to each episode's last step, which takes its next observation from a row that is no step."""
     ended = fields["terminated"] | fields["truncated"]
     extra = np.zeros(size(fields), bool)
-    move = _next if conventions.shift > 0 or conventions.last_rows else _previous if conventions.shift else np.asarray
+    move_back = _previous if conventions.shift else np.asarray
+    move = _next if conventions.shift > 0 or conventions.last_rows else move_back
     if conventions.last_rows:
         extra = fields["is_last"] | _previous(fields["terminated"] & ~fields["is_last"])
     elif conventions.reset_rows:
