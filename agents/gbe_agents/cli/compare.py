@@ -94,7 +94,8 @@ def _table(reports: dict[str, Report], failures: dict[str, str]) -> str:
         for name, r in reports.items()
     ]
     truth = next((r.true_value for r in reports.values() if r.true_value is not None), None)
-    rows += [("true value", number(truth), "", "")] * (truth is not None)
+    if truth is not None:
+        rows.append(("true value", number(truth), "", ""))
     widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
     lines = ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     remarks = [f"Note: {note}" for report in reports.values() for note in report.notes]

@@ -31,7 +31,8 @@ def gate_of(ranking: Ranking, name: str, margin: float) -> Gate:
     if report is None or report.lift is None:
         return Gate(name, margin, UNDECIDED, f'The gate is undecided: "{name}" has no lift.')
     low, high = report.lift.interval
-    lift, limit = f'the lift of "{name}", {with_interval(*report.lift)},', f"{0 - margin:g}"
+    lift = f'the lift of "{name}", {with_interval(*report.lift)},'
+    limit = f"{0 - margin:g}"
     if high < -margin:
         return Gate(name, margin, FAILED, f"The gate is failed: {lift} is clearly below {limit}.")
     if low <= -margin:

@@ -76,7 +76,9 @@ def _shown(found: dict[str, Any]) -> str:
         return ", ".join(names if len(names) <= 8 else [*names[:6], "...", names[-1]])
 
     def shape(layout: Any) -> str:
-        return layout if isinstance(layout, str) else f"shape {layout}" if layout else "one number"
+        if isinstance(layout, str):
+            return layout
+        return f"shape {layout}" if layout else "one number"
 
     rows = [("Columns", ""), *((f"  {field}", some(names)) for field, names in found["columns"].items())]
     rows += [("  not used", ", ".join(found["unused"]) or "none"), ("Contents", "")]

@@ -119,7 +119,9 @@ def load_rule(text: str) -> rules.Rule:
 def load_trace(bound: float | None, trace: str | None) -> rules.Rule | None:
     if bound is not None and trace is not None:
         raise ValueError("Give --bound or --trace, not both.")
-    return rules.Bounded(bound) if bound is not None else load_rule(trace) if trace else None
+    if bound is not None:
+        return rules.Bounded(bound)
+    return load_rule(trace) if trace else None
 
 
 def refuse_to_overwrite(path: Path, asked: bool) -> None:

@@ -127,7 +127,8 @@ def _round_number(below: np.ndarray, above: np.ndarray, slack: float) -> float |
     if not (len(below) and len(above)):
         return None
     spare = int(slack * min(len(below), len(above)))
-    low, high = float(below[-1 - spare]), float(above[spare])
+    low = float(below[-1 - spare])
+    high = float(above[spare])
     digits = -math.ceil(math.log10(high - low))
     rounded = (round((low + high) / 2, places) for places in range(digits, digits + 3))
     room = 0.05 * (high - low)

@@ -127,7 +127,8 @@ class TreePolicy:
             table = np.hstack([batches.as_matrix(leaf) for leaf in batches.leaves(batch)])
             if table.shape[1] != len(names):
                 raise ValueError(f"The policy takes the columns {', '.join(names)}; got {table.shape[1]} columns.")
-            count, cells = len(table), dict(enumerate(table.T))
+            count = len(table)
+            cells = dict(enumerate(table.T))
         read: dict[int, np.ndarray] = {}
 
         def column(place: int) -> np.ndarray:

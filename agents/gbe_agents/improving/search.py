@@ -89,7 +89,8 @@ class _Pricing:
     ) -> None:
         self.planner = planner
         self.grower = grower
-        self.rewards, self.costs = signals[0], signals[1:]
+        self.rewards = signals[0]
+        self.costs = signals[1:]
         self.permitted = permitted
         self.depth = depth
         self.prices = np.zeros(len(self.costs))

@@ -56,10 +56,12 @@ def _conditions(split: Split, vocabulary: Vocabulary) -> tuple[str, str]:
     if kind == LABEL:
         return f"{name} is {split.value}", f"{name} is not {split.value}"
     if kind == FLAG:
-        yes, no = f"{name} is false", f"{name} is true"
+        yes = f"{name} is false"
+        no = f"{name} is true"
     else:
         limit = _time(float(split.value)) if kind == DATE else f"{split.value:.15g}"
-        yes, no = f"{name} <= {limit}", f"{name} > {limit}"
+        yes = f"{name} <= {limit}"
+        no = f"{name} > {limit}"
     if split.gaps_say_yes is None:
         return yes, no
     return (f"({yes} or missing)", no) if split.gaps_say_yes else (yes, f"({no} or missing)")

@@ -47,5 +47,7 @@ def episodes_for(size: float, lift: Estimate, episodes: int, level: float) -> fl
     most = math.log(MOST_GROWTH)
     if not (lift.has_interval and room(most) > 0):
         largest = max(lasting, key=lambda reason: lasting[reason].size, default=None)
-        return NO_LIFT if largest is None else NO_OVERLAP if largest in (Reason.UNSEEN, Reason.OUTSIDE) else BIASED
+        if largest is None:
+            return NO_LIFT
+        return NO_OVERLAP if largest in (Reason.UNSEEN, Reason.OUTSIDE) else BIASED
     return math.ceil(max(episodes, 1) * math.exp(least if room(least) > 0 else brentq(room, least, most)) - 1e-9)

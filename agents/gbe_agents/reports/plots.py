@@ -131,7 +131,8 @@ def _draw_baselines(axes: Axes, baselines: Mapping[str, float], low: float, high
     """One that lies out of sight is an arrow at the edge."""
     for place, value in enumerate(baselines.values()):
         inside = float(np.clip(value, low, high))
-        axes.plot(place, inside, "s" if inside == value else "^" if value > inside else "v", color="0.3")
+        arrow = "^" if value > inside else "v"
+        axes.plot(place, inside, "s" if inside == value else arrow, color="0.3")
         axes.annotate(f" {value:.3g}", (place, inside), (3, 2), textcoords="offset points", fontsize=8, va="bottom")
     names = [BASELINE_NAMES.get(name, name) for name in baselines]
     axes.set_xticks(range(len(names)), names, rotation=30, ha="right", fontsize=8, parse_math=False)

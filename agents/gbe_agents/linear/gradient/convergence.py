@@ -30,7 +30,9 @@ class Convergence:
     def imbalance(self) -> float:
         """By what share the values would have to grow for the TD errors, weighted by their trace, to average 0."""
         late = self.late
-        return late.earned / late.stiffness - 1 if late.stiffness > 0 else math.inf if late.squared_value else 0.0
+        if late.stiffness > 0:
+            return late.earned / late.stiffness - 1
+        return math.inf if late.squared_value else 0.0
 
     def doubt(self) -> Finding | None:
         if len(self.stages) < STAGES_KEPT:

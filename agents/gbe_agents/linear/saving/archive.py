@@ -144,7 +144,8 @@ def _fingerprint(estimator: StreamingEstimator) -> dict[str, np.ndarray]:
         found["features"] = rows.times(table, np.cos(np.arange(rows.width(table))))
         if question.target is not None and question.target.actions is not None:
             found["target"] = question.target.distribution(observations)
-    example = run.example if run else estimator.held[0][1][:EXAMPLE_ROWS] if estimator.held else None
+    first_held = estimator.held[0][1][:EXAMPLE_ROWS] if estimator.held else None
+    example = run.example if run else first_held
     if example is None:
         return found
     if question.target is not None:

@@ -49,7 +49,8 @@ class BehaviorReturns:
         totals = self.sums.sum(axis=0)
         totals[:, CUT_OFF] += sum(self.traces.values())
         has_episodes = totals[STARTS, COUNT] > len(self.traces)
-        rows = ALL if start == "visited" else STARTS if has_episodes else LIKE_THE_FIRST
+        starts = STARTS if has_episodes else LIKE_THE_FIRST
+        rows = ALL if start == "visited" else starts
         count, returns, cut_off, _ = totals[rows]
         seen = totals[ALL, COUNT] - totals[ALL, CUT_OFF]
         if count < FEWEST_RETURNS or cut_off > count / 2 or seen <= 0:

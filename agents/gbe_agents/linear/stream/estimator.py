@@ -63,7 +63,8 @@ class StreamingEstimator:
                 raise TypeError(f"Expected gbe_gym.Transitions; got {type(data).__name__}.")
             if not len(data):
                 continue
-            check_layout(data, run.sample.observations if run else held[0][1].observations if held else None)
+            first_held = held[0][1].observations if held else None
+            check_layout(data, run.sample.observations if run else first_held)
             if self.question.has_untried_policies:
                 self.question = self.question.tried_on(Example.of_rows(data))
             if run:
@@ -72,7 +73,8 @@ class StreamingEstimator:
                 self._validate(data)
                 _hold(held, lane, data)
             else:
-                held, run = [], self._run_over([*held, (lane, data)])
+                run = self._run_over([*held, (lane, data)])
+                held = []
         self.held, self.run, self._provisional = held, run, None
 
     def current(self) -> LearningState:

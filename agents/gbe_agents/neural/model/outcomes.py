@@ -84,7 +84,8 @@ class Outcomes:
         self.share_ending = float(data.terminated.mean())
         self.walls = find_walls(steps.log, session, self.walls)
         self.timer, timed = find_timer(steps, session)
-        ended, halfway = data.terminated & ~timed, copy.copy(self)  # the networks learn when the other endings come
+        ended = data.terminated & ~timed  # the networks learn when the other endings come
+        halfway = copy.copy(self)
         if self.onward.low < self.onward.high:
             halfway.reward, halfway.potential = self._fit_rewards(steps, updates, batch, session).halfway
             self._match_mean(steps, session)
