@@ -55,8 +55,8 @@ def policy_tree(log: pd.DataFrame, steps: int) -> Rule:
     from econml.policy import DRPolicyTree
 
     tree = DRPolicyTree(
-        model_regression=HistGradientBoostingRegressor(early_stopping=True),
-        model_propensity=HistGradientBoostingClassifier(early_stopping=True),
+        model_regression=HistGradientBoostingRegressor(early_stopping=True, random_state=0),
+        model_propensity=HistGradientBoostingClassifier(early_stopping=True, random_state=0),
         max_depth=3,
         min_propensity=0.02,
         random_state=0,
