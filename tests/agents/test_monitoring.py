@@ -6,6 +6,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gbe_agents import TDRC, GBEAgent, evaluate
+from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.theory import Problem
 from gbe_gym import collect
 from tests.support import codes, in_pieces
@@ -22,6 +23,15 @@ def test_daily_reports_make_one_series(tmp_path):
     ]
     with pytest.raises(ValueError, match="needs a folder"):
         evaluate(data, tensorboard_step=1)
+
+
+def test_a_series_written_in_quick_succession_is_read_in_order(tmp_path):
+    for day in range(120):
+        writer = TensorBoardWriter(tmp_path, continues=True)
+        writer.scalars({"lift": 1.0}, day)
+        writer.close()
+    lifts = EventAccumulator(str(tmp_path)).Reload().Scalars("lift")
+    assert [one.step for one in lifts] == list(range(120))
 
 
 @pytest.mark.parametrize("start", ["episodes", "visited"])

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,41 +19,53 @@ class TensorBoardWriter:
     def __init__(self, log_dir: PathLike, continues: bool = False) -> None:
         self.root = Path(log_dir)
         self.folder = self.root if continues else None
-        self._writer: Any = None
+        self._file: Path | None = None
 
     def scalars(self, values: dict[str, float], step: int) -> None:
-        self._write([{"tag": tag, "simple_value": value} for tag, value in values.items()], step)
+        self._write([(step, [{"tag": tag, "simple_value": value} for tag, value in values.items()])])
 
     def curve(self, tag: str, steps: list[int], values: list[float]) -> None:
-        for step, value in zip(steps, values, strict=True):
-            self._write([{"tag": tag, "simple_value": value}], step, flush=False)
+        self._write([(step, [{"tag": tag, "simple_value": value}]) for step, value in zip(steps, values, strict=True)])
 
     def hyperparameters(self, settings: dict[str, Any]) -> None:
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
-        self._write(list(hparams_pb(settings, trial_id=self.root.name).value), 0)
+        self._write([(0, list(hparams_pb(settings, trial_id=self.root.name).value))])
 
     def figure(self, tag: str, figure: "Figure", step: int) -> None:
         png = io.BytesIO()
         width, height = (figure.get_size_inches() * 80).astype(int).tolist()
         figure.savefig(png, format="png", dpi=80)
         image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png.getvalue()}
-        self._write([{"tag": tag, "image": image}], step)
+        self._write([(step, [{"tag": tag, "image": image}])])
 
     def close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
-            self._writer = None
+        """End the file. Any later events start a new one."""
+        self._file = None
 
-    def _write(self, values: list[Any], step: int, flush: bool = True) -> None:
+    def _write(self, summaries: list[tuple[int, list[Any]]]) -> None:
+        """Append an event for each step and its values."""
         from tensorboard.compat.proto.event_pb2 import Event
-        from tensorboard.summary.writer.event_file_writer import EventFileWriter
+        from tensorboard.summary.writer.record_writer import RecordWriter
 
+        now = time.time()
+        events = [Event(wall_time=now, step=step, summary={"value": values}) for step, values in summaries]
+        if self._file is None:
+            self._file = self._new_file()
+            events.insert(0, Event(wall_time=now, file_version="brain.Event:2"))
+        self._file.parent.mkdir(parents=True, exist_ok=True)
+        with self._file.open("ab") as file:
+            records = RecordWriter(file)
+            for event in events:
+                records.write(event.SerializeToString())
+
+    def _new_file(self) -> Path:
+        """Return a path that sorts after the folder's earlier files, since TensorBoard reads them by name.
+
+        Its own `EventFileWriter` numbers the files of one second, so that the tenth is read before the ninth.
+        """
         if self.folder is None:
             folders = itertools.chain([self.root], (self.root / f"run_{n}" for n in itertools.count(2)))
             self.folder = next(folder for folder in folders if not any(folder.glob("events.out.*")))
-        if self._writer is None:
-            self._writer = EventFileWriter(str(self.folder))
-        self._writer.add_event(Event(wall_time=time.time(), step=step, summary={"value": values}))
-        if flush:
-            self._writer.flush()
+        seconds, nanoseconds = divmod(time.time_ns(), 10**9)
+        return self.folder / f"events.out.tfevents.{seconds:010d}.{nanoseconds:09d}.{os.getpid()}"
