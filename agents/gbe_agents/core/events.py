@@ -22,41 +22,42 @@ class TensorBoardWriter:
         self._file: Path | None = None
 
     def scalars(self, values: dict[str, float], step: int) -> None:
-        self._write([(step, [{"tag": tag, "simple_value": value} for tag, value in values.items()])])
+        self._write(_scalar_event(values, step))
 
     def curve(self, tag: str, steps: list[int], values: list[float]) -> None:
-        self._write([(step, [{"tag": tag, "simple_value": value}]) for step, value in zip(steps, values, strict=True)])
+        events = [_scalar_event({tag: value}, step) for step, value in zip(steps, values, strict=True)]
+        self._write(*events)
 
     def hyperparameters(self, settings: dict[str, Any]) -> None:
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
-        self._write([(0, list(hparams_pb(settings, trial_id=self.root.name).value))])
+        summary = hparams_pb(settings, trial_id=self.root.name)
+        self._write(_event(list(summary.value), step=0))
 
     def figure(self, tag: str, figure: "Figure", step: int) -> None:
         png = io.BytesIO()
         width, height = (figure.get_size_inches() * 80).astype(int).tolist()
         figure.savefig(png, format="png", dpi=80)
         image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png.getvalue()}
-        self._write([(step, [{"tag": tag, "image": image}])])
+        self._write(_event([{"tag": tag, "image": image}], step))
 
     def close(self) -> None:
         """End the file. Any later events start a new one."""
         self._file = None
 
-    def _write(self, summaries: list[tuple[int, list[Any]]]) -> None:
-        """Append an event for each step and its values."""
+    def _write(self, *events: dict[str, Any]) -> None:
+        """Append events, each given by its fields."""
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.summary.writer.record_writer import RecordWriter
 
-        now = time.time()
-        events = [Event(wall_time=now, step=step, summary={"value": values}) for step, values in summaries]
         if self._file is None:
             self._file = self._new_file()
-            events.insert(0, Event(wall_time=now, file_version="brain.Event:2"))
+            events = ({"file_version": "brain.Event:2"}, *events)
         self._file.parent.mkdir(parents=True, exist_ok=True)
         with self._file.open("ab") as file:
             records = RecordWriter(file)
-            for event in events:
+            for fields in events:
+                event = Event(wall_time=time.time(), **fields)
                 records.write(event.SerializeToString())
 
     def _new_file(self) -> Path:
@@ -69,3 +70,11 @@ class TensorBoardWriter:
             self.folder = next(folder for folder in folders if not any(folder.glob("events.out.*")))
         seconds, nanoseconds = divmod(time.time_ns(), 10**9)
         return self.folder / f"events.out.tfevents.{seconds:010d}.{nanoseconds:09d}.{os.getpid()}"
+
+
+def _event(values: list[Any], step: int) -> dict[str, Any]:
+    return {"step": step, "summary": {"value": values}}
+
+
+def _scalar_event(values: dict[str, float], step: int) -> dict[str, Any]:
+    return _event([{"tag": tag, "simple_value": value} for tag, value in values.items()], step)
