@@ -102,7 +102,8 @@ class VectorRecorder(gym.vector.VectorWrapper):
         self.close()
 
     def _write(self, lane: int) -> None:
-        rows, self._held[lane] = self._held[lane], []
+        rows = self._held[lane]
+        self._held[lane] = []
         self._tape.add(rows)
 
     def _for_each(self, probs: ArrayLike | None, name: str) -> Any:

@@ -69,12 +69,14 @@ class BehaviorReturns:
             return []
         surprises = {}
         for cut in range(4, len(means) - 3):
-            early, late = means[:cut], means[cut:]
+            early = means[:cut]
+            late = means[cut:]
             variance = (cut * early.var() + len(late) * late.var()) / (len(means) - 2)
             noise = np.sqrt(variance * (1 / cut + 1 / len(late)))
             surprises[cut] = abs(late.mean() - early.mean()) / (noise + 1e-300)
         cut = max(surprises, key=surprises.__getitem__)
-        before, after = means[:cut].mean(), means[cut:].mean()
+        before = means[:cut].mean()
+        after = means[cut:].mean()
         if surprises[cut] < DEVIATIONS or abs(after - before) <= LEAST_CHANGE * max(abs(before), abs(after)):
             return []
         message = (
