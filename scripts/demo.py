@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.table import Table
 
 from gbe_agents import ETD, TDRC, Bounded, Constant, GBEAgent, Retrace, TensorBoardCallback, rank, sweep
-from gbe_agents.online.grid import fields_grid
+from gbe_agents.sweeps.grid import fields_grid
 from gbe_gym import collect, logs
 from scripts.stock import exact_return, softened_optimum
 from scripts.worlds import Members

@@ -5,29 +5,30 @@
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from gbe_agents.agent import GBEAgent
-from gbe_agents.callbacks import BaseCallback, ProgressBarCallback, TensorBoardCallback
-from gbe_agents.evaluation import evaluate, evaluate_logs, rank
-from gbe_agents.improving.improvement import Improvement, improve
-from gbe_agents.improving.policy import TreePolicy
-from gbe_agents.linear.eligibility import eligibility_traces
-from gbe_agents.linear.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
-from gbe_agents.linear.lstd.method import LSTD
-from gbe_agents.neural.critic.method import FQE
-from gbe_agents.neural.model.learned import LearnedModel
-from gbe_agents.neural.model.method import ModelBased
-from gbe_agents.online.horde import Horde
-from gbe_agents.online.study import Study
-from gbe_agents.online.sweeping import sweep
-from gbe_agents.questions.cross_fitting import Learner
-from gbe_agents.reports.ranking import Ranking
-from gbe_agents.reports.report import Report
-from gbe_agents.traces.rules import ABQ, Auto, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
-from gbe_agents.traces.targets import td_targets
-from gbe_agents.traces.tracing import DivergenceError
-from gbe_gym.prediction import Prediction
+if TYPE_CHECKING:
+    from gbe_agents.evaluation import evaluate, evaluate_logs, rank
+    from gbe_agents.improving.improvement import Improvement, improve
+    from gbe_agents.improving.policy import TreePolicy
+    from gbe_agents.neural.critic.method import FQE
+    from gbe_agents.neural.model.learned import LearnedModel
+    from gbe_agents.neural.model.method import ModelBased
+    from gbe_agents.questions.cross_fitting import Learner
+    from gbe_agents.reports.ranking import Ranking
+    from gbe_agents.reports.report import Report
+    from gbe_agents.sweeps.study import Study
+    from gbe_agents.sweeps.sweeping import sweep
+    from gbe_agents.td.agent import GBEAgent
+    from gbe_agents.td.callbacks import BaseCallback, ProgressBarCallback, TensorBoardCallback
+    from gbe_agents.td.eligibility import eligibility_traces
+    from gbe_agents.td.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
+    from gbe_agents.td.horde import Horde
+    from gbe_agents.td.lstd.method import LSTD
+    from gbe_agents.td.targets import td_targets
+    from gbe_agents.td.traces.rules import ABQ, Auto, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
+    from gbe_agents.td.traces.tracing import DivergenceError
+    from gbe_gym.prediction import Prediction
 
 __all__ = [
     "ABQ",
@@ -71,8 +72,40 @@ __all__ = [
     "td_targets",
 ]
 
+# A name's module is imported when the name is first used, so that an agent loads none of the rest.
+_NAMES = {
+    "gbe_agents.evaluation": "evaluate evaluate_logs rank",
+    "gbe_agents.improving.improvement": "Improvement improve",
+    "gbe_agents.improving.policy": "TreePolicy",
+    "gbe_agents.neural.critic.method": "FQE",
+    "gbe_agents.neural.model.learned": "LearnedModel",
+    "gbe_agents.neural.model.method": "ModelBased",
+    "gbe_agents.questions.cross_fitting": "Learner",
+    "gbe_agents.reports.ranking": "Ranking",
+    "gbe_agents.reports.report": "Report",
+    "gbe_agents.sweeps.study": "Study",
+    "gbe_agents.sweeps.sweeping": "sweep",
+    "gbe_agents.td.agent": "GBEAgent",
+    "gbe_agents.td.callbacks": "BaseCallback ProgressBarCallback TensorBoardCallback",
+    "gbe_agents.td.eligibility": "eligibility_traces",
+    "gbe_agents.td.gradient.methods": "ETD HTD TD TDRC GTDa GTDb ProximalGTD2",
+    "gbe_agents.td.horde": "Horde",
+    "gbe_agents.td.lstd.method": "LSTD",
+    "gbe_agents.td.targets": "td_targets",
+    "gbe_agents.td.traces.rules": "ABQ Auto Bounded Composite Constant Custom Retrace TreeBackup",
+    "gbe_agents.td.traces.tracing": "DivergenceError",
+    "gbe_gym.prediction": "Prediction",
+}
+_MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
-def __getattr__(name: str) -> ModuleType:
+
+def __getattr__(name: str) -> Any:
     if name in ("d3rlpy", "sb3", "theory"):
         return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

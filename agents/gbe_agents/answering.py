@@ -21,8 +21,10 @@ from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import Verdict
 from gbe_agents.inference.findings import Finding, from_remarks, from_text, note, warning
 from gbe_agents.inference.solution import Solution
+from gbe_agents.linear.method import as_method
 from gbe_agents.needs import why_not
 from gbe_agents.questions.asking import Asker, as_logged
+from gbe_agents.td.method import LinearMethod
 from gbe_agents.verification import Verifier
 
 if TYPE_CHECKING:
@@ -45,10 +47,8 @@ DISAGREEMENT = 0.999  # the level at which two methods must differ, since each h
 class Answerer:
     """Answers with a given method, or with a choice from a toolbox. A later answer's fits go on from its `fits`."""
 
-    def __init__(self, method: Method | None, toolbox: Toolbox | None = None) -> None:
-        if not isinstance(method, Method | None):
-            raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
-        self.method = method
+    def __init__(self, method: Method | LinearMethod | None, toolbox: Toolbox | None = None) -> None:
+        self.method = None if method is None else as_method(method)
         self.toolbox = toolbox or Toolbox()
         self.fits: dict[type[Method], Fit] = {}
 

@@ -15,8 +15,9 @@ from gbe_agents.core.fit import BEHAVIOR, Fit, Signal, paying
 from gbe_agents.core.question import Question
 from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.solution import Solution
-from gbe_agents.linear.lstd.method import LSTD
+from gbe_agents.linear.method import StreamFit
 from gbe_agents.tables.limits import beyond_the_limits
+from gbe_agents.td.lstd.method import LSTD
 from gbe_gym.data.transitions import weights_of, with_columns
 
 
@@ -68,7 +69,7 @@ class Behavior:
             return self._offered
         question = replace(self.question, targets={}, features=None, trace=None, values="state")
         if self.data.is_tabular and isinstance(question.start, str):
-            return LSTD()._fit(self.data, question)
+            return StreamFit(LSTD(), self.data, question)
         if beyond_the_limits(self.data.first_rows(), question):
             return None
         from gbe_agents.tables.fit import TableFit  # SciPy's solvers are slow to import

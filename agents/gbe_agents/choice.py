@@ -8,16 +8,18 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.exogenous import exogenous_places
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
-from gbe_agents.linear.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
-from gbe_agents.linear.lstd.method import LSTD
+from gbe_agents.linear.method import as_method
 from gbe_agents.needs import unmet_need, why_not
 from gbe_agents.neural.critic.method import FQE
 from gbe_agents.neural.model.method import ModelBased
 from gbe_agents.tables.method import TableMethod
 from gbe_agents.tables.one_step import is_one_step
 from gbe_agents.tables.suitability import suits_tables
+from gbe_agents.td.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
+from gbe_agents.td.lstd.method import LSTD
+from gbe_agents.td.method import LinearMethod
 
-METHODS: dict[str, type[Method]] = {
+METHODS: dict[str, type[Method | LinearMethod]] = {
     kind._name: kind for kind in (LSTD, GTDa, GTDb, TDRC, TD, ETD, HTD, ProximalGTD2, TableMethod, FQE, ModelBased)
 }
 METHODS["counts"] = LSTD  # which counts where it can
@@ -35,7 +37,7 @@ class Choice(NamedTuple):
 class Toolbox(NamedTuple):
     """The methods to choose among. During training the model is a quicker one, and nothing gives a second opinion."""
 
-    linear: Method = LSTD()
+    linear: Method = as_method(LSTD())
     table: Method = TableMethod()
     model: Method = ModelBased()
     critic: Method = FQE()

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.question import Question
 from gbe_agents.evaluation import evaluate
 from gbe_agents.inputs import Data, open_data
 from gbe_agents.neural.model.learned import LearnedModel
 from gbe_agents.neural.model.method import ModelBased
 from gbe_agents.reports.report import Report
+from gbe_agents.td.completion import discounts_of
 from gbe_gym.data.types import Discount
 from gbe_gym.policies.base import Predictor
 

@@ -7,14 +7,18 @@ from gbe_agents.answering import Answerer
 from gbe_agents.core.action_kinds import ActionKind
 from gbe_agents.core.formula import RewardFunction
 from gbe_agents.core.method import Method
-from gbe_agents.core.question import TARGET, Question, Start, checked_details, untried
+from gbe_agents.core.question import Question, checked_details
+from gbe_agents.inference.task import TARGET, Start, untried
 from gbe_agents.inputs import Data, open_data, try_policies, with_asked, with_formula
 from gbe_agents.questions.cross_fitting import Learner, with_folds_merged, with_learned
 from gbe_agents.reports import progress
+from gbe_agents.reports.events import TensorBoardWriter
 from gbe_agents.reports.ranking import Ranking, make_ranking
 from gbe_agents.reports.report import Report, make_report
-from gbe_agents.reports.tensorboard import log_reports
-from gbe_agents.traces.rules import Rule
+from gbe_agents.reports.tensorboard import report_scalars
+from gbe_agents.reports.wording import printable
+from gbe_agents.td.method import LinearMethod
+from gbe_agents.td.traces.rules import Rule
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.types import Columns, Discount, Ends, FeatureMap
 from gbe_gym.policies.base import PolicyLike
@@ -38,7 +42,7 @@ def evaluate(
     outcomes: Sequence[str] | None = None,
     by: str | None = None,
     quantiles: Sequence[float] | None = None,
-    method: Method | None = None,
+    method: Method | LinearMethod | None = None,
     columns: Columns | None = None,
     ends: Ends | None = None,
     actions: ActionKind | None = None,
@@ -114,7 +118,7 @@ def evaluate(
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
     found = with_folds_merged(Answerer(method).answer(data, question), question, data)
     report = make_report(found.by_name[TARGET], question, data.first.source)
-    log_reports(question, {TARGET: report}, named=False)
+    _log_reports(question, {TARGET: report}, named=False)
     return report
 
 
@@ -154,7 +158,7 @@ def rank(
     outcomes: Sequence[str] | None = None,
     by: str | None = None,
     quantiles: Sequence[float] | None = None,
-    method: Method | None = None,
+    method: Method | LinearMethod | None = None,
     columns: Columns | None = None,
     ends: Ends | None = None,
     actions: ActionKind | None = None,
@@ -240,5 +244,20 @@ def rank(
     question = with_formula(data, try_policies(data, question, actions, method), reward_function)
     found, failures = Answerer(method).answer_survivors(data, question)
     ranking = make_ranking(with_folds_merged(found, question, data), failures, question, data.first.source)
-    log_reports(question, ranking.reports, named=True)
+    _log_reports(question, ranking.reports, named=True)
     return ranking
+
+
+def _log_reports(question: Question, reports: dict[str, Report], named: bool) -> None:
+    if (writer := question.writer) is None:
+        return
+    if question.tensorboard_step is not None:  # the losses of each fit stay in a run of their own
+        writer.close()
+        writer = TensorBoardWriter(writer.root.parent, continues=True)
+    for name, report in reports.items():
+        step = report.steps if question.tensorboard_step is None else int(question.tensorboard_step)
+        between = f"/{printable(name)}/" if named else "/"
+        writer.scalars({tag.replace("/", between): value for tag, value in report_scalars(report).items()}, step)
+        if not named:
+            writer.figure("estimate/ladder", report.plot(), step)
+    writer.close()

@@ -13,8 +13,9 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.failures import described
 from gbe_agents.core.formula import Formula, RewardFunction
 from gbe_agents.core.method import Method
-from gbe_agents.core.question import Question, tried
+from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import Grouping, positions_of, with_positions
+from gbe_agents.inference.task import tried
 from gbe_agents.reports import progress
 from gbe_gym.data import batches, checks
 from gbe_gym.data.files import PathLike
@@ -108,7 +109,7 @@ def _agree(data: Transitions, rewards: np.ndarray) -> bool:
 
 
 def try_policies(
-    data: Dataset, question: Question, actions: ActionKind | None = None, method: Method | None = None
+    data: Dataset, question: Question, actions: ActionKind | None = None, method: object = None
 ) -> Question:
     """The question with every target tried on the data, whose actions are settled as discrete or continuous."""
     if actions is None and (like := method._like_actions if isinstance(method, Method) else None) is not None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.exogenous import exogenous_places
 from gbe_agents.core.method import Engine, Method
 from gbe_agents.core.question import Question
-from gbe_agents.traces.rules import Auto
+from gbe_agents.td.completion import discounts_of
+from gbe_agents.td.traces.rules import Auto
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import is_discrete, is_plain_sample
 from gbe_gym.features.defaults import look_like_images
@@ -202,7 +202,7 @@ def why_not(method: Method, data: Dataset, question: Question) -> str | None:
     for one in [question.about(name) for name in question.targets] or [question]:
         if (need := unmet_need(method, data, one)) is not None:
             return need.refusal.format(
-                method=type(method).__name__,
+                method=method._title,
                 engine=method._engine(data, one).capitalized,
                 policy=" ".join(policy.name for policy in one.policies.values()),
                 source=data.first.source.name or "The data",

@@ -12,7 +12,6 @@ from gbe_agents.checks import verdict
 from gbe_agents.checks.alignment import check_alignment
 from gbe_agents.checks.correction import Corrections, corrections
 from gbe_agents.checks.hidden_state import TESTED_ROWS, HiddenState, HiddenStateTest
-from gbe_agents.checks.log_checks import SAME_LENGTH
 from gbe_agents.checks.logged_returns import check_returns
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import BEHAVIOR, Decisions, Fit
@@ -26,6 +25,7 @@ from gbe_agents.inference.findings import note, warning
 from gbe_agents.inference.groups import Positions, with_positions
 from gbe_agents.inference.intervals import BLOCKS
 from gbe_agents.inference.solution import Solution
+from gbe_agents.td.tally.log_checks import SAME_LENGTH
 from gbe_gym.data import batches
 from gbe_gym.data.sampling import folds
 from gbe_gym.data.transitions import Transitions, select

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from gbe_agents import ETD, TD, TDRC, Bounded, Constant, GBEAgent, GTDb, Horde, Prediction, Study, sweep
 from gbe_agents.cli.sweep import env_of_run
-from gbe_agents.online.grid import LAMBDAS, STEP_SIZES, Label, fields_grid
+from gbe_agents.sweeps.grid import LAMBDAS, STEP_SIZES, Label, fields_grid
 from gbe_gym import collect
 from scripts.benchmarks.timing import best_times, show
 

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from gbe_agents import LSTD, evaluate
+from gbe_agents.linear.method import as_method
 from scripts.manual import ROOT
 from tests import shop
 from tests.shop import BEHAVIOR, GAMMA, TARGET, WAYS, shop_log, values
@@ -76,7 +77,7 @@ def test_each_cell_of_the_manuals_table(way, capability, monkeypatch):
         found, exact = capability(way)
         assert found == pytest.approx(exact, rel=0.06, abs=0.3 if capability in (lift, clusters) else 0)
     else:
-        monkeypatch.setattr(type(WAYS[way]["method"]), "_fit", lambda *_: pytest.fail("It was fitted."))
+        monkeypatch.setattr(type(as_method(WAYS[way]["method"])), "_fit", lambda *_: pytest.fail("It was fitted."))
         with pytest.raises(ValueError, match=r"(?i)leave out|is for|use LSTD"):
             capability(way)
 

@@ -6,7 +6,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gbe_agents import TDRC, GBEAgent, evaluate
-from gbe_agents.core.events import TensorBoardWriter
+from gbe_agents.reports.events import TensorBoardWriter
 from gbe_agents.theory import Problem
 from gbe_gym import collect
 from tests.support import codes, in_pieces

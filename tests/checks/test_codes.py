@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gbe_agents import LSTD, Bounded, evaluate
-from gbe_agents.checks import data_warnings
-from gbe_agents.checks.log_checks import LogChecks
-from gbe_agents.checks.statistics import EpisodeStatistics
+from gbe_agents.td.tally import data_warnings
+from gbe_agents.td.tally.log_checks import LogChecks
+from gbe_agents.td.tally.statistics import EpisodeStatistics
 from gbe_gym import Transitions
 from tests.support import codes
 

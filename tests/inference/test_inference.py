@@ -12,7 +12,7 @@ from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.groups import by_group, centred, given_conditions
 from gbe_agents.inference.intervals import BLOCKS, GROUPS
-from gbe_agents.linear.lstd.interval import is_rough
+from gbe_agents.td.lstd.interval import is_rough
 from gbe_gym import Transitions
 from scripts import coverage
 from scripts.worlds import Coupons, Machines

@@ -22,7 +22,7 @@ from gbe_agents import (
     TreeBackup,
     eligibility_traces,
 )
-from gbe_agents.linear.lstd.inverse import Inverse
+from gbe_agents.td.lstd.inverse import Inverse
 from gbe_gym import Transitions
 from gbe_gym.features import OneHot
 from scripts.stock import PROBLEMS, tables

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gbe_agents import LSTD, TDRC, Bounded, GBEAgent, GTDb
-from gbe_agents.linear.saving import schema
+from gbe_agents.td.saving import schema
 from gbe_gym import logs
 from tests.support import (
     FEATURES,

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from gbe_agents import FQE, Bounded, Constant, ModelBased, Retrace, evaluate, rank
 from gbe_agents.neural.critic.returns import Carries
 from gbe_agents.neural.model.dynamics import Dynamics
-from gbe_agents.traces.steps import constant_steps
+from gbe_agents.td.traces.steps import constant_steps
 from gbe_gym import Transitions, collect
 from gbe_gym.policies import Gaussian
 from tests.linear_system import GAINS, POLICIES, exact, system_log

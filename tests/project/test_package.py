@@ -13,8 +13,8 @@ from scripts import manual
 
 ROOT = Path(__file__).parents[2]
 ORDER = """
-traces inference core checks needs regression nuisance reports inputs tables linear neural seam theory behavior
-questions verification choice answering evaluation improving callbacks acting agent online sb3 d3rlpy cli
+archives inference reports td theory sweeps core checks needs regression nuisance inputs tables linear neural seam
+behavior questions verification choice answering evaluation improving sb3 d3rlpy cli
 """
 LAYERS = [[part] for part in ORDER.split()]
 GYM_LAYERS = [["data"], ["policies", "features"], ["problem", "prediction"], ["collection"], ["envs", "logs"]]
@@ -77,6 +77,19 @@ def test_imports_run_one_way(package, layers):
         assert {name[0] for name in names} & {"torch", "stable_baselines3", "gbe_agents"} <= allowed, path
 
 
+def test_the_paper_imports_none_of_evaluation():
+    """Directly or through others, and also inside functions."""
+    graph, reached = import_graph(), set()
+    waiting = {module for module in graph if module.startswith("gbe_agents.td")}
+    while waiting:
+        reached |= waiting
+        waiting = set().union(*(graph[module] for module in waiting)) - reached
+    parts = {".".join(module.split(".")[:2]) for module in reached}
+    ours = {part.removeprefix("gbe_agents.") for part in parts if part.startswith("gbe_agents.")}
+    assert ours == {"td", "inference", "reports", "archives"}
+    assert "gbe_gym.logs" not in parts
+
+
 def import_graph():
     """Each module's imports, those inside functions and those for type checking included."""
     paths = {
@@ -92,9 +105,9 @@ def import_graph():
 
 def test_no_modules_import_each_other_in_a_circle():
     graph = import_graph()
-    assert "gbe_agents.linear.counts.values" in graph["gbe_agents.linear.lstd.method"]  # inside a function
+    assert "gbe_agents.td.counts.values" in graph["gbe_agents.td.solving"]  # inside a function
     TopologicalSorter(graph).prepare()
-    graph["gbe_agents.linear.stream.learner"].add("gbe_agents.linear.lstd.method")
+    graph["gbe_agents.td.method"].add("gbe_agents.td.lstd.method")
     with pytest.raises(CycleError):
         TopologicalSorter(graph).prepare()
 

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from gbe_agents.core.completion import completed, discounts_of
 from gbe_agents.core.dataset import Dataset, in_pieces
 from gbe_agents.core.question import Question
 from gbe_agents.inference.evidence import Critic, CriticValues
 from gbe_agents.inference.groups import COUNT, by_group, with_positions
+from gbe_agents.td.completion import completed, discounts_of
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import select, weights_of
 

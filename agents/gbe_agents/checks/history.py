@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbe_agents.core.completion import completed
 from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import with_positions
+from gbe_agents.td.completion import completed
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, columns, is_discrete, unchecked
 

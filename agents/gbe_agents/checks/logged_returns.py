@@ -5,8 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gbe_agents.checks.limits import Limits
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset, in_pieces, joined_rows
 from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import Allowance, Reason
@@ -15,7 +13,9 @@ from gbe_agents.inference.evidence import RETURNS, Check, Verdict
 from gbe_agents.inference.groups import COUNT, Positions, Rows, by_group, centred, with_positions
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.inference.solution import Solution
-from gbe_agents.traces.returns import sums_behind
+from gbe_agents.td.completion import discounts_of
+from gbe_agents.td.tally.limits import Limits
+from gbe_agents.td.traces.returns import sums_behind
 from gbe_gym.data.transitions import Transitions, weights_of, with_columns
 
 FEWEST_RETURNS = 5  # whose returns show their own noise. With fewer, the behavior's value is all estimated.

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gbe_agents.checks.log_checks import EpisodeProgress, LogChecks
-from gbe_agents.checks.statistics import EpisodeStatistics, OpenEpisode
-from gbe_agents.core.completion import completed, discounts_of
 from gbe_agents.core.dataset import in_pieces
 from gbe_agents.core.question import Question
-from gbe_agents.traces.steps import constant_steps
+from gbe_agents.td.completion import completed, discounts_of
+from gbe_agents.td.tally.log_checks import EpisodeProgress, LogChecks
+from gbe_agents.td.tally.statistics import EpisodeStatistics, OpenEpisode
+from gbe_agents.td.traces.steps import constant_steps
 from gbe_gym.data.episodes import Tail
 from gbe_gym.data.transitions import Transitions, with_columns
 

@@ -11,11 +11,11 @@ import numpy as np
 import typer
 
 import gbe_gym
-from gbe_agents.agent import GBEAgent
 from gbe_agents.cli import options
 from gbe_agents.cli.outputs import check_picture
 from gbe_agents.reports.report import Report
 from gbe_agents.reports.wording import wrapped
+from gbe_agents.td.agent import GBEAgent
 from gbe_gym.data.transitions import Transitions, columns, unchecked
 
 DEFAULT_RULES = ["auto", "bound:50", "retrace", "lambda:0", "lambda:1"]

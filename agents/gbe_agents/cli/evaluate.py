@@ -10,12 +10,12 @@ import typer
 
 import gbe_gym
 from gbe_agents import evaluation
-from gbe_agents.agent import GBEAgent
 from gbe_agents.cli import options
 from gbe_agents.cli.outputs import Outputs
 from gbe_agents.inputs import open_data, with_asked
-from gbe_agents.linear.method import LinearMethod
 from gbe_agents.reports.report import Report
+from gbe_agents.td.agent import GBEAgent
+from gbe_agents.td.method import LinearMethod
 from gbe_gym.collection.runners import policy_for_spaces
 from gbe_gym.collection.wrappers import InspectedEnv
 from gbe_gym.data import batches

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from gbe_agents.checks import data_warnings
 from gbe_agents.checks.alignment import check_alignment
 from gbe_agents.checks.hidden_state import TESTED_ROWS, HiddenStateTest
 from gbe_agents.checks.independence import check_independence
@@ -15,6 +14,7 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.evidence import Check, Verdict
 from gbe_agents.inference.findings import Finding
 from gbe_agents.reports.wording import table, wrapped
+from gbe_agents.td.tally import data_warnings
 from gbe_gym.data import batches, wild_values
 from gbe_gym.data.remarks import worded
 from gbe_gym.data.transitions import is_discrete

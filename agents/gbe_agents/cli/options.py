@@ -17,7 +17,8 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
 from gbe_agents.improving.policy import TreePolicy
 from gbe_agents.neural.model.learned import LearnedModel
-from gbe_agents.traces import rules
+from gbe_agents.td.method import LinearMethod
+from gbe_agents.td.traces import rules
 from gbe_gym.data.transitions import is_discrete
 from gbe_gym.policies import Fixed, FromColumn, Greedy, Softmax, as_policy
 from gbe_gym.policies.base import PolicyLike
@@ -129,7 +130,7 @@ def refuse_to_overwrite(path: Path, asked: bool) -> None:
         raise FileExistsError(f"{path} exists. Name another file, or pass --overwrite to replace it.")
 
 
-def load_method(text: str | None, model: Path | None = None) -> Method | None:
+def load_method(text: str | None, model: Path | None = None) -> Method | LinearMethod | None:
     if model is not None:
         if text not in (None, "model"):
             raise ValueError("Give --model or --method, not both.")

@@ -10,9 +10,9 @@ import typer
 
 from gbe_agents.cli import options
 from gbe_agents.cli.outputs import check_picture
-from gbe_agents.linear.gradient.methods import ETD, TDRC
-from gbe_agents.online import sweeping
-from gbe_agents.online.grid import fields_grid
+from gbe_agents.sweeps import sweeping
+from gbe_agents.sweeps.grid import fields_grid
+from gbe_agents.td.gradient.methods import ETD, TDRC
 from gbe_gym.data.files import replacing
 
 USUAL_STEPS = {"GBECollision-v0": 20_000}  # as the field runs it. Its other tasks have 50,000.

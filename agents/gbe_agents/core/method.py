@@ -41,6 +41,11 @@ class Method:
     _is_tested: ClassVar[bool] = False  # whether what `_estimate` returns is then tested against the log
 
     @property
+    def _title(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
+
+    @property
     def _like_actions(self) -> np.ndarray | None:
         """Of a method that was fitted earlier: some actions in the form that it needs."""
         return None

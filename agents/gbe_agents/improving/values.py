@@ -13,7 +13,7 @@ from gbe_agents.regression.features import Features, Sample
 from gbe_agents.regression.least_squares import LeastSquares
 from gbe_agents.regression.terms import States
 from gbe_agents.tables.rows import Continuation, EncodedRows, continuation_of, further_rows
-from gbe_agents.traces.returns import sums_ahead
+from gbe_agents.td.traces.returns import sums_ahead
 from gbe_gym.data import batches
 from gbe_gym.data.regression import cells_of
 from gbe_gym.data.transitions import is_discrete, weights_of

@@ -1,1 +1,1 @@
-"""Values that are linear in features: LSTD and gradient TD, learned from a stream."""
+"""The linear methods of `td/` as `evaluate` runs them: over shards and clusters, and with a second pass."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gbe_agents.neural.encoding import Encoding, as_rows
-from gbe_agents.traces import rows
+from gbe_agents.td.traces import rows
 from gbe_gym.data import batches, checks
 from gbe_gym.data.episodes import boundaries, latest
 from gbe_gym.data.sampling import sample_by_key, sample_of

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from gbe_agents.core.events import TensorBoardWriter
 from gbe_agents.core.question import Question
+from gbe_agents.reports.events import TensorBoardWriter
 from gbe_agents.reports.progress import progress_bar
 from gbe_agents.reports.wording import printable
 from gbe_gym.data.randomness import random_state_kept

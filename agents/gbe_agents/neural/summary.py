@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbe_agents.checks import data_warnings
 from gbe_agents.checks.tally import Tally
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import Grouping, by_group, centred, hashed, positions_of
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.inference.solution import Solution
 from gbe_agents.neural.resampling import equally_weighted, for_the_design, rows_by_weight
+from gbe_agents.td.completion import discounts_of
+from gbe_agents.td.tally import data_warnings
 from gbe_gym.data import batches
 from gbe_gym.data.episodes import boundaries
 from gbe_gym.data.sampling import sample_of

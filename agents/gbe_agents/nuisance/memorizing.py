@@ -18,7 +18,7 @@ from gbe_agents.inference.findings import note, warning
 from gbe_agents.inference.groups import by_group
 from gbe_agents.inference.solution import Solution
 from gbe_agents.regression.trees import CrossFittedTrees
-from gbe_agents.traces.returns import sums_ahead
+from gbe_agents.td.traces.returns import sums_ahead
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import with_columns
 from gbe_gym.policies.base import Policy

@@ -13,7 +13,7 @@ import numpy as np
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.groups import Grouping, positions_of
 from gbe_agents.nuisance.action_models import ActionModel, ActionRegression, Shares
-from gbe_agents.traces.rows import as_dense, feature_table
+from gbe_agents.td.traces.rows import as_dense, feature_table
 from gbe_gym.data import batches
 from gbe_gym.data.lookup import places_among
 from gbe_gym.data.sampling import sample_rows

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 
 from gbe_agents.behavior import Behavior
-from gbe_agents.checks import data_warnings
 from gbe_agents.checks.tally import tally_of
 from gbe_agents.core.fit import Decisions, Fit
 from gbe_agents.core.question import Question
@@ -17,6 +16,7 @@ from gbe_agents.questions.details import Breakdown
 from gbe_agents.questions.logged import LoggedDetails
 from gbe_agents.questions.sensitivity import sensitivity_of
 from gbe_agents.tables.one_step import first_steps
+from gbe_agents.td.tally import data_warnings
 
 NO_SENSITIVITY = note(
     "no_sensitivity",

@@ -11,13 +11,14 @@ import numpy as np
 
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Decisions, Fit, Signal
-from gbe_agents.core.question import Question, untried
+from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import Allowance, Reason, Z
 from gbe_agents.inference.answers import Answer, Answers, Details
 from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.findings import note
 from gbe_agents.inference.groups import FEWEST_EPISODES, Rows, positions_of
 from gbe_agents.inference.sensitivity import strength_for
+from gbe_agents.inference.task import untried
 from gbe_agents.questions.logged import LoggedDetails
 from gbe_gym.data.sampling import folds
 from gbe_gym.policies.base import PolicyLike

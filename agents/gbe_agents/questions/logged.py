@@ -8,7 +8,6 @@ import numpy as np
 
 from gbe_agents.behavior import Behavior
 from gbe_agents.core import segments
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Signal
 from gbe_agents.core.known_rewards import known_part
@@ -16,7 +15,8 @@ from gbe_agents.inference.answers import Details
 from gbe_agents.inference.contributions import Estimate
 from gbe_agents.inference.distributions import Risk, risk_of_sample
 from gbe_agents.inference.groups import Rows, positions_of
-from gbe_agents.traces.returns import sums_ahead
+from gbe_agents.td.completion import discounts_of
+from gbe_agents.td.traces.returns import sums_ahead
 from gbe_gym.data.transitions import weights_of
 
 

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import BEHAVIOR, Decisions, Fit
 from gbe_agents.inference.groups import Rows
 from gbe_agents.inference.sensitivity import Sensitivity, strength_for
 from gbe_agents.inference.solution import Solution
+from gbe_agents.td.completion import discounts_of
 from gbe_gym.data.transitions import weights_of
 from gbe_gym.policies.base import Policy
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gbe_agents.core.question import Question
 from gbe_agents.inference.answers import Answers
 from gbe_agents.inference.comparisons import clearly_positive, contenders
 from gbe_agents.inference.findings import warning
+from gbe_agents.inference.task import Task
 from gbe_agents.reports.contents import Quantity
 from gbe_agents.reports.details import as_text, quantity
 from gbe_agents.reports.markdown import summary
@@ -170,13 +170,13 @@ class Ranking:
         return f"Method {how}, on {best.steps:,} steps."
 
 
-def make_ranking(found: Answers, failures: dict[str, str], question: Question, source: Source) -> Ranking:
+def make_ranking(found: Answers, failures: dict[str, str], task: Task, source: Source) -> Ranking:
     evidence = next(iter(found.by_name.values())).solution.evidence
-    level = question.level_for(evidence.steps, evidence.episodes)
-    if question.baseline in failures:
-        raise ValueError(f"The baseline, {question.baseline!r}, failed. {failures[question.baseline]}")
-    if question.baseline is not None:
-        found = _against(question.baseline, found)
+    level = task.level_for(evidence.steps, evidence.episodes)
+    if task.baseline in failures:
+        raise ValueError(f"The baseline, {task.baseline!r}, failed. {failures[task.baseline]}")
+    if task.baseline is not None:
+        found = _against(task.baseline, found)
     solutions = {name: within_reach(answer.solution) for name, answer in found.by_name.items()}
     order = sorted(solutions, key=lambda name: -solutions[name].value)
     estimates = {name: solutions[name].estimate for name in order}
@@ -188,12 +188,12 @@ def make_ranking(found: Answers, failures: dict[str, str], question: Question, s
 
     lifts = {name: lift for name in order if (lift := lift_of(found.by_name[name])) is not None}
     return Ranking(
-        reports={name: make_report(found.by_name[name], question, source) for name in order},
+        reports={name: make_report(found.by_name[name], task, source) for name in order},
         differences={pair: difference(*pair) for pair in itertools.permutations(order, 2)},
         failures=failures,
         better_than_behavior=[name for name in clearly_positive(lifts, level) if name not in uncovered],
         contenders=contenders(estimates, level, uncovered),
-        baseline=question.baseline,
+        baseline=task.baseline,
     )
 
 

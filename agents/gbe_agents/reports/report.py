@@ -7,13 +7,13 @@ from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, cast
 
-from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import Allowance, Reason, Z
 from gbe_agents.inference.answers import Answer
 from gbe_agents.inference.contributions import ROUNDING, Estimate
 from gbe_agents.inference.evidence import Rung
 from gbe_agents.inference.findings import texts, warning
 from gbe_agents.inference.solution import Solution
+from gbe_agents.inference.task import Task
 from gbe_agents.reports import details
 from gbe_agents.reports.contents import Contents
 from gbe_agents.reports.details import quantity
@@ -209,8 +209,8 @@ def lift_of(answer: Answer) -> Estimate | None:
     return replace(details.gap(estimate, answer.reference), possible=(least - high, most - low))
 
 
-def make_report(answer: Answer, question: Question, source: Source | None = None) -> Report:
-    level = question.level_for(answer.solution.evidence.steps, answer.solution.evidence.episodes)
+def make_report(answer: Answer, task: Task, source: Source | None = None) -> Report:
+    level = task.level_for(answer.solution.evidence.steps, answer.solution.evidence.episodes)
     lift = lift_of(answer)
     solution = within_reach(answer.solution).finding(*details.about_thin_segments(answer.details))
     if lift is not None and not solution.warnings and not all(map(math.isfinite, lift.interval(level))):
@@ -218,18 +218,18 @@ def make_report(answer: Answer, question: Question, source: Source | None = None
     estimate = solution.estimate
     evidence = solution.evidence
     behavior = answer.behavior
-    gamma = 1.0 if question.gamma is None and question.horizon is not None else question.gamma
+    gamma = 1.0 if task.gamma is None and task.horizon is not None else task.gamma
     baselines = evidence.baselines
-    if behavior is not None and question.baseline is None:
+    if behavior is not None and task.baseline is None:
         baselines = {"behavior": behavior.value} | baselines | {"behavior": behavior.value}
     return Report(
         value=estimate.value,
         interval=estimate.interval(level) if estimate.has_interval else None,
         behavior=None if behavior is None else quantity(behavior, level),
         lift=None if lift is None else quantity(lift, level),
-        level=question.level,
-        sequential=question.sequential,
-        by=question.by,
+        level=task.level,
+        sequential=task.sequential,
+        by=task.by,
         **details.fields_of(answer.details, answer.behavior_details, level),
         sensitivity=answer.sensitivity,
         allowances={str(reason): float(one.size) for reason, one in estimate.allowances.items() if one.size > 0},
@@ -249,10 +249,10 @@ def make_report(answer: Answer, question: Question, source: Source | None = None
         episodes=evidence.episodes,
         source=None if source is None else source.name,
         gamma=float(gamma) if isinstance(gamma, numbers.Real) else None,
-        horizon=question.horizon,
-        average=question.average,
-        start=question.start if isinstance(question.start, str) else "given",
-        seed=None if question.seed is None else int(question.seed),
+        horizon=task.horizon,
+        average=task.average,
+        start=task.start if isinstance(task.start, str) else "given",
+        seed=None if task.seed is None else int(task.seed),
         _words=_own_words(source),
         _lift=lift,
         _level_of_look=level,

@@ -2,25 +2,7 @@
 
 import math
 
-from gbe_agents.core.events import TensorBoardWriter
-from gbe_agents.core.question import Question
 from gbe_agents.reports.report import Report
-from gbe_agents.reports.wording import printable
-
-
-def log_reports(question: Question, reports: dict[str, Report], named: bool) -> None:
-    if (writer := question.writer) is None:
-        return
-    if question.tensorboard_step is not None:  # the losses of each fit stay in a run of their own
-        writer.close()
-        writer = TensorBoardWriter(writer.root.parent, continues=True)
-    for name, report in reports.items():
-        step = report.steps if question.tensorboard_step is None else int(question.tensorboard_step)
-        between = f"/{printable(name)}/" if named else "/"
-        writer.scalars({tag.replace("/", between): value for tag, value in report_scalars(report).items()}, step)
-        if not named:
-            writer.figure("estimate/ladder", report.plot(), step)
-    writer.close()
 
 
 def report_scalars(report: Report) -> dict[str, float]:

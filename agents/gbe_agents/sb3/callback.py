@@ -14,7 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback, EventCallback
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
-from gbe_agents.linear.method import LinearMethod
+from gbe_agents.linear.method import as_method
 from gbe_agents.needs import why_not
 from gbe_agents.reports.report import Report
 from gbe_agents.sb3.evaluators import Streamed, Windowed
@@ -22,6 +22,7 @@ from gbe_agents.sb3.images import as_raw, encoder
 from gbe_agents.sb3.monitor import time_limit
 from gbe_agents.sb3.recording import EVERY_STEP, Recording
 from gbe_agents.sb3.stand_in import StandIn
+from gbe_agents.td.method import LinearMethod
 from gbe_gym.collection.runners import policy_for_spaces
 from gbe_gym.data import batches, checks
 from gbe_gym.data.files import PathLike
@@ -97,7 +98,7 @@ class OffPolicyEvalCallback(StandIn):
         keep_transitions: bool = False,
         window: int = 20_000,
         horizon: int | None = None,
-        method: Method | None = None,
+        method: Method | LinearMethod | None = None,
         best_model_save_path: PathLike | None = None,
         log_path: PathLike | None = None,
         callback_on_new_best: BaseCallback | None = None,
@@ -110,8 +111,8 @@ class OffPolicyEvalCallback(StandIn):
         targets = dict(target) if isinstance(target, Mapping) else {"target": target}
         if not targets or any(policy is None for policy in targets.values()):
             raise ValueError('target must be a policy, "greedy", or a dict of those by name.')
-        if not isinstance(method, Method | None):
-            raise ValueError(f"method must be one such as LSTD() or FQE(); got {method!r}.")
+        if method is not None:
+            as_method(method)
         self._targets = {name: _checked_target(policy) for name, policy in targets.items()}
         self._question = Question(gamma=gamma, horizon=horizon, features=features)
         self._method, self.eval_freq, self._window = method, eval_freq, int(window)
@@ -178,7 +179,7 @@ class OffPolicyEvalCallback(StandIn):
             alone, has_ratio = replace(question, targets={name: policy}, memory={}), policy.has_ratio
             # Whole numbers may turn out to make a table, which a few rows cannot show.
             may_count = question.horizon and isinstance(method, LinearMethod) and not (batches.flatten(now) % 1).any()
-            if method and not may_count and (refusal := why_not(method, Dataset(example), alone)):
+            if method and not may_count and (refusal := why_not(as_method(method), Dataset(example), alone)):
                 raise ValueError(refusal)
             linear = isinstance(method, LinearMethod | None) and has_ratio and recording.behavior.known
             is_fixed = target is not GREEDY and encode is None

@@ -12,12 +12,13 @@ from gbe_agents.core.method import Method
 from gbe_agents.core.question import Question
 from gbe_agents.inference.answers import Answer
 from gbe_agents.inference.findings import note
-from gbe_agents.linear.lstd.method import LSTD
-from gbe_agents.linear.method import LinearMethod
-from gbe_agents.linear.stream.estimator import StreamingEstimator
 from gbe_agents.neural.model.effort import QUICK, Effort
 from gbe_agents.neural.model.method import ModelBased
 from gbe_agents.reports.report import Report, make_report
+from gbe_agents.td.lstd.method import LSTD
+from gbe_agents.td.method import LinearMethod
+from gbe_agents.td.solving import solve
+from gbe_agents.td.stream.estimator import StreamingEstimator
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.transitions import Transitions, concatenate
 from gbe_gym.data.types import FeatureMap
@@ -43,15 +44,15 @@ class Streamed:
     def __init__(self, name: str, question: Question, method: LinearMethod | None) -> None:
         self.names = [name]
         self.method = method or LSTD()
-        self.estimator = StreamingEstimator(question, self.method)
+        self.estimator = StreamingEstimator(question, self.method, question.trace)
 
     def add(self, parts: dict[int, Transitions]) -> None:
         self.estimator.update(parts.items())
 
     def reports(self, tested: bool) -> dict[str, Report]:
         """It keeps no rows to be tested against."""
-        values = self.method._values(self.estimator.current(), self.estimator.question)
-        return {self.names[0]: make_report(Answer(values.read()), self.estimator.question)}
+        values = solve(self.estimator.current(), self.method, self.estimator.task)
+        return {self.names[0]: make_report(Answer(values.read()), self.estimator.task)}
 
 
 class Windowed:
@@ -64,7 +65,7 @@ class Windowed:
         self,
         targets: dict[str, Policy | str],
         question: Question,
-        method: Method | None,
+        method: Method | LinearMethod | None,
         window: int,
         current: Callable[[Policy | str, Batch], Policy],
         encoder: Callable[[Batch], FeatureMap] | None = None,

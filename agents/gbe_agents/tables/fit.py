@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gbe_agents.checks.logged_returns import has_few_returns
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Fit, Signal, paying
 from gbe_agents.core.question import Question
@@ -22,7 +21,8 @@ from gbe_agents.tables.misfit import with_misfit_checked
 from gbe_agents.tables.one_step import first_steps, is_one_step, ratio_weights, weighted
 from gbe_agents.tables.rows import EncodedRows
 from gbe_agents.tables.solving import TableSolver
-from gbe_agents.traces.returns import sums_ahead
+from gbe_agents.td.completion import discounts_of
+from gbe_agents.td.traces.returns import sums_ahead
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import is_discrete, weights_of, with_columns
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbe_agents.checks import data_warnings
 from gbe_agents.checks.drift import check_drift
 from gbe_agents.checks.tally import Tally, tally_of
 from gbe_agents.core.dataset import Dataset
@@ -15,6 +14,7 @@ from gbe_agents.inference.findings import note, warning
 from gbe_agents.inference.solution import Solution
 from gbe_agents.tables.behavior import TableBehavior
 from gbe_agents.tables.solving import TableSolver
+from gbe_agents.td.tally import data_warnings
 from gbe_gym.data.sampling import sample_of
 
 MOST_UNSUPPORTED = 0.05  # of the target's decisions

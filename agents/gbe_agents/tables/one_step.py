@@ -9,7 +9,6 @@ import numpy as np
 
 from gbe_agents.checks import verdict
 from gbe_agents.checks.correction import corrections
-from gbe_agents.core.completion import completed
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
 from gbe_agents.inference.allowances import for_rare_outcomes
@@ -19,6 +18,7 @@ from gbe_agents.inference.groups import FEWEST_EPISODES, Positions, Rows, with_p
 from gbe_agents.inference.intervals import GROUPS
 from gbe_agents.inference.ledger import Ledger, RowTerms
 from gbe_agents.inference.solution import Solution
+from gbe_agents.td.completion import completed
 from gbe_gym.data.transitions import Transitions, select, weights_of, with_columns
 
 

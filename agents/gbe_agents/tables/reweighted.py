@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbe_agents.core.completion import as_reward_process, completed, only_action
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Decisions, Fit, Signal
 from gbe_agents.core.question import Question
+from gbe_agents.core.reward_process import as_reward_process, only_action
 from gbe_agents.inference.groups import positions_of
 from gbe_agents.inference.solution import Solution
 from gbe_agents.tables.fit import TableFit
-from gbe_agents.traces.rows import as_dense, feature_table
+from gbe_agents.td.completion import completed
+from gbe_agents.td.traces.rows import as_dense, feature_table
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, columns, unchecked, weights_of, with_columns
 

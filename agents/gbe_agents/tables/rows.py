@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import Grouping, Rows
 from gbe_agents.regression.features import ROWS_AT_ONCE, Features
 from gbe_agents.regression.matrices import Matrix
+from gbe_agents.td.completion import discounts_of
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions, are_broken_off
 from gbe_gym.policies.base import Policy

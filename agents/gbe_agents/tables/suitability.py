@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import FEWEST_EPISODES, positions_of
 from gbe_agents.tables.one_step import is_one_step
+from gbe_agents.td.completion import discounts_of
 from gbe_gym.data import batches
 from gbe_gym.data.regression import cells_of
 from gbe_gym.data.transitions import Transitions, is_discrete

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gbe_agents.linear.lstd.inverse import CUTOFF, Inverse
+from gbe_agents.td.lstd.inverse import CUTOFF, Inverse
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,16 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
 
-from gbe_agents.core.question import Question
-from gbe_agents.linear.environment import make_question
-from gbe_agents.linear.stream.preparation import make_steps
+from gbe_agents.inference.task import Task
+from gbe_agents.td.environment import make_task
+from gbe_agents.td.stream.preparation import make_steps
+from gbe_agents.td.traces import rows
+from gbe_agents.td.traces.coefficients import components
+from gbe_agents.td.traces.rules import Auto, Rule, Scaling
+from gbe_agents.td.traces.steps import Steps
 from gbe_agents.theory.operator import Operator
 from gbe_agents.theory.outcomes import Outcomes
 from gbe_agents.theory.stopping import simulate
-from gbe_agents.traces import rows
-from gbe_agents.traces.coefficients import components
-from gbe_agents.traces.rules import Auto, Rule, Scaling
-from gbe_agents.traces.steps import Steps
 from gbe_gym.collection.wrappers import InspectedEnv
 from gbe_gym.data import checks
 from gbe_gym.data.source import Source
@@ -69,18 +69,16 @@ class Problem:
             )
         self._model = model = core._model if isinstance(core, FiniteEnv) else from_toy_text(core)
         states, where = np.arange(len(model.start)), checks.row_number
-        question = make_question(
-            inspected, target, behavior, Question(gamma=gamma, features=features, interest=interest)
-        )
-        if missing := [name for name in ("target", "behavior", "gamma") if getattr(question, name) is None]:
+        task = make_task(inspected, target, behavior, Task(gamma=gamma, features=features, interest=interest))
+        if missing := [name for name in ("target", "behavior", "gamma") if getattr(task, name) is None]:
             raise ValueError(f"This environment has no {missing[0]} of its own. Pass {missing[0]}=.")
-        question = question.tried_on(Example.of_spaces(states, Discrete(model.transitions.shape[1]), Source()))
-        self._target, self._behavior = (getattr(question, name).distribution(states) for name in ("target", "behavior"))
+        task = task.tried_on(Example.of_spaces(states, Discrete(model.transitions.shape[1]), Source()))
+        self._target, self._behavior = (getattr(task, name).distribution(states) for name in ("target", "behavior"))
         if {self._target.shape, self._behavior.shape} != {model.transitions.shape[:2]}:
             raise ValueError(f"Both policies must give {model.transitions.shape[1]} probabilities in each state.")
-        self._discounts = checks.per_row(question.gamma, "gamma", len(states), 1, where, states) * np.ones(len(states))
-        self._features = OneHot(len(states)) if question.features is None else question.features
-        self._question = Question(features=self._features, interest=interest)
+        self._discounts = checks.per_row(task.gamma, "gamma", len(states), 1, where, states) * np.ones(len(states))
+        self._features = OneHot(len(states)) if task.features is None else task.features
+        self._task = Task(features=self._features, interest=interest)
         table = rows.feature_table(self._features, states, where)
         self.features = rows.as_matrix(table).toarray() if isinstance(table, rows.Sparse) else table
         self.true_values = model.values(self._target, self._discounts)
@@ -118,7 +116,7 @@ class Problem:
             )
         outcomes = Outcomes.of(model, self._behavior, self._target, self._discounts)
         every = np.arange(len(outcomes.states))
-        steps = make_steps(outcomes.transitions(every, every >= 0), self._question, self._features, None)
+        steps = make_steps(outcomes.transitions(every, every >= 0), self._task, self._features, None)
         visits = np.zeros((size, size))
         stops = np.zeros((size, size))
         simulated = np.full(size, -1)
@@ -139,7 +137,7 @@ class Problem:
         if len(starts):
             chain = model.chain(self._target, self._discounts)
             rng = np.random.default_rng(seed)
-            stops += simulate(outcomes, chain, self.distribution, starts, simulated, self._question, rule, rng) / int(
+            stops += simulate(outcomes, chain, self.distribution, starts, simulated, self._task, rule, rng) / int(
                 rollouts
             )
             # Theorem 3.1 gives these rows' rewards from their matrix, with far less noise than the rollouts' own.

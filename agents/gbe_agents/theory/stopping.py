@@ -7,11 +7,11 @@ the ordinary trace recursion then goes forwards over that past and on into the t
 
 import numpy as np
 
-from gbe_agents.core.question import Question
-from gbe_agents.linear.stream.preparation import follow
+from gbe_agents.inference.task import Task
+from gbe_agents.td.stream.preparation import follow
+from gbe_agents.td.traces.rules import Rule
+from gbe_agents.td.traces.tracing import lambdas
 from gbe_agents.theory.outcomes import Outcomes
-from gbe_agents.traces.rules import Rule
-from gbe_agents.traces.tracing import lambdas
 
 NEGLECTED = 1e-4  # the discounted weight of what lies beyond the horizon
 LONGEST = 5000
@@ -42,7 +42,7 @@ def simulate(
     distribution: np.ndarray,
     starts: np.ndarray,
     traces: np.ndarray,
-    question: Question,
+    task: Task,
     rule: Rule,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -51,7 +51,7 @@ def simulate(
     `chain` is the target's discounted transition matrix. `traces[s]` says which of the rule's traces sets
     lambda for rollouts from s.
     """
-    assert question.features is not None
+    assert task.features is not None
     size = len(chain)
     horizon = _horizon(chain)
     flow = distribution[outcomes.states] * outcomes.behavior * outcomes.chances * ~outcomes.terminated
@@ -65,7 +65,7 @@ def simulate(
         paths = np.hstack([past[:, ::-1], future])
         real = paths >= 0
         data = outcomes.transitions(paths[real], (real.cumsum(axis=1) == 1)[real])
-        every = np.concatenate([lambdas(*part) for part in follow(data, question, question.features, rule, 4096)])
+        every = np.concatenate([lambdas(*part) for part in follow(data, task, task.features, rule, 4096)])
         lam = np.zeros(paths.shape)
         lam[real] = np.nan_to_num(every[np.arange(len(every)), np.repeat(traces[batch], real.sum(axis=1))])
         lam = lam[:, horizon:]

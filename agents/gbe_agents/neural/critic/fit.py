@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gbe_agents.checks import data_warnings
 from gbe_agents.checks.tally import Tally
-from gbe_agents.core.completion import as_reward_process, only_action
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Fit, Signal
 from gbe_agents.core.question import Question
+from gbe_agents.core.reward_process import as_reward_process, only_action
 from gbe_agents.inference import allowances
 from gbe_agents.inference.allowances import Allowance, Allowances, Reason
 from gbe_agents.inference.contributions import Estimate
@@ -26,7 +25,8 @@ from gbe_agents.neural.method import CUT_SHORT, NeuralMethod
 from gbe_agents.neural.resampling import equally_weighted
 from gbe_agents.neural.session import Session, Stream, open_session
 from gbe_agents.neural.summary import Summary
-from gbe_agents.traces.rules import fixed_bound
+from gbe_agents.td.tally import data_warnings
+from gbe_agents.td.traces.rules import fixed_bound
 from gbe_gym.data import batches
 from gbe_gym.policies.base import Policy
 

@@ -16,9 +16,9 @@ from gbe_agents.neural.method import CUT_SHORT
 from gbe_agents.neural.optimizer import Soap, schedule
 from gbe_agents.neural.session import Session, Stream
 from gbe_agents.neural.summary import Summary
-from gbe_agents.traces.rules import Auto, Bounded, Rule
-from gbe_agents.traces.steps import constant_steps
-from gbe_agents.traces.tracing import DivergenceError
+from gbe_agents.td.traces.rules import Auto, Bounded, Rule
+from gbe_agents.td.traces.steps import constant_steps
+from gbe_agents.td.traces.tracing import DivergenceError
 from gbe_gym.data import batches
 from gbe_gym.data.sampling import folds
 

@@ -10,7 +10,7 @@ from gbe_agents.neural.log import EncodedLog
 from gbe_agents.neural.networks import Ensemble
 from gbe_agents.neural.session import Session, Stream
 from gbe_agents.neural.summary import Summary
-from gbe_agents.traces.returns import sums_ahead
+from gbe_agents.td.traces.returns import sums_ahead
 from gbe_gym.data import batches
 from gbe_gym.data.sampling import folds
 from gbe_gym.data.transitions import Transitions

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gbe_agents.traces.coefficients import TraceState, make_coefficients
-from gbe_agents.traces.returns import sums_ahead
-from gbe_agents.traces.rules import Rule, count_traces
-from gbe_agents.traces.steps import Steps
-from gbe_agents.traces.tracing import run_traces
+from gbe_agents.td.traces.coefficients import TraceState, make_coefficients
+from gbe_agents.td.traces.returns import sums_ahead
+from gbe_agents.td.traces.rules import Rule, count_traces
+from gbe_agents.td.traces.steps import Steps
+from gbe_agents.td.traces.tracing import run_traces
 
 
 class Carries(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from gbe_agents.core.archives import Decoder, Encoder, Fields, Format, opened, record
+from gbe_agents.archives import Decoder, Encoder, Fields, Format, opened, record
 from gbe_agents.inference.evidence import Replay
 from gbe_agents.neural.coverage import Coverage
 from gbe_agents.neural.encoding import Encoding

@@ -11,7 +11,7 @@ from torch import Tensor
 from gbe_agents.neural.networks import Ensemble
 from gbe_agents.neural.optimizer import Soap, schedule
 from gbe_agents.neural.session import Session
-from gbe_agents.traces.tracing import DivergenceError
+from gbe_agents.td.traces.tracing import DivergenceError
 
 DECAY = 0.01
 BOOTSTRAP_ROWS = 25_000  # with more, the fit's own error outweighs the data's noise, and even weights fit better

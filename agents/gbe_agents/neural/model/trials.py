@@ -7,7 +7,7 @@ import numpy as np
 from gbe_agents.neural.model.effort import Effort
 from gbe_agents.neural.model.fitting import FittedModel
 from gbe_agents.neural.model.rollouts import Roller, Rollouts
-from gbe_agents.traces.tracing import DivergenceError
+from gbe_agents.td.traces.tracing import DivergenceError
 from gbe_gym.policies.base import Policy
 
 MOST_STEPS = 50_000  # short rollouts get more draws, up to so many steps in all

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from gbe_agents.core.completion import discounts_of
 from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Fit, Signal
 from gbe_agents.core.question import Question
@@ -24,6 +23,7 @@ from gbe_agents.neural.plant.regression import MEMBERS, SIGNS, TILT
 from gbe_agents.neural.plant.unusual import about_unusual_rows, unusual_rows
 from gbe_agents.neural.rollout import Rewards, Rollout
 from gbe_agents.neural.session import Session, Stream, open_session
+from gbe_agents.td.completion import discounts_of
 from gbe_gym.data import batches
 from gbe_gym.data.showing import column_names
 from gbe_gym.data.transitions import weights_of

@@ -1,1 +1,0 @@
-"""Many predictions from one stream, and many settings on the same runs."""

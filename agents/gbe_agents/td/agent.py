@@ -1,0 +1,251 @@
+"""The agent: acts in an environment, or takes data at hand, and learns the target policy's values."""
+
+from collections import deque
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from gbe_agents.inference.answers import Answer
+from gbe_agents.inference.task import TARGET, Start, Task
+from gbe_agents.reports.report import Report, make_report
+from gbe_agents.reports.tensorboard import report_scalars
+from gbe_agents.td.acting import OnlineLearner
+from gbe_agents.td.callbacks import TensorBoardCallback
+from gbe_agents.td.environment import is_own, make_task, with_truth
+from gbe_agents.td.lstd.method import LSTD
+from gbe_agents.td.method import LinearMethod, as_linear
+from gbe_agents.td.saving import archive
+from gbe_agents.td.solving import solve
+from gbe_agents.td.stream.estimator import StreamingEstimator
+from gbe_agents.td.stream.run import Run
+from gbe_agents.td.stream.values import LinearValues, Truth
+from gbe_agents.td.traces.rules import Rule
+from gbe_agents.td.traces.tracing import trace_statistics
+from gbe_gym.collection.rows import source_of
+from gbe_gym.collection.runners import Runner, make_runner
+from gbe_gym.collection.wrappers import Environment, InspectedEnv
+from gbe_gym.data import checks
+from gbe_gym.data.batches import Batch
+from gbe_gym.data.files import PathLike
+from gbe_gym.data.transitions import Transitions, columns, is_plain_sample, unchecked, with_columns
+from gbe_gym.data.types import Discount, FeatureMap, StateFunction
+from gbe_gym.policies.base import PolicyLike
+from gbe_gym.policies.decisions import LoggedDecisions
+from gbe_gym.policies.example import Example
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class GBEAgent(OnlineLearner):
+    """Estimates a target policy's values from a behavior policy's experience, in constant memory.
+
+    Args:
+        env: A Gymnasium environment or vector environment. Only `learn` needs one. Settings that are left
+            out come from it, if it has them and they still hold under its wrappers.
+        method: `LSTD()` by default, or a gradient method such as `ETD()` or `TDRC()`.
+        trace: The rule that sets lambda. The default is `Auto()` for LSTD, and otherwise a fixed bound.
+        features: A function from a batch of observations to a (T, n) array.
+        gamma: The discount, as a number or a function of the observations.
+        target: The policy to evaluate, in any form that `gbe_gym.policies.as_policy` takes.
+        behavior: The policy that acts.
+        values: "state" or "action".
+        interest: A function of the observations that weights how much each state matters.
+        true_values: A function of the observations, to report the approximation error against.
+        seed: For the environment, the actions and the default features.
+        tensorboard_log: A folder to log to.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> agent = GBEAgent(gym.make("GBECollision-v0"), seed=0).learn(20_000)
+        >>> low, high = agent.report().interval
+        >>> low < agent.report().true_value < high
+        True
+    """
+
+    def __init__(
+        self,
+        env: Environment | None = None,
+        *,
+        method: LinearMethod | None = None,
+        trace: Rule | None = None,
+        features: FeatureMap | None = None,
+        gamma: Discount | None = None,
+        target: PolicyLike | None = None,
+        behavior: PolicyLike | None = None,
+        values: str = "state",
+        interest: float | StateFunction | None = None,
+        true_values: StateFunction | None = None,
+        seed: int | None = None,
+        tensorboard_log: PathLike | None = None,
+    ) -> None:
+        self.env = env
+        self._inspected = None if env is None else InspectedEnv(env)
+        settings = Task(
+            gamma=gamma,
+            features=features,
+            values=values,
+            interest=interest,
+            true_values=true_values,
+            seed=None if seed is None else int(seed),
+            keeps_returns=True,
+        )
+        task = make_task(self._inspected, target, behavior, settings)
+        self._estimator = StreamingEstimator(task, LSTD() if method is None else as_linear(method), trace)
+        self._runner: Runner | None = None
+        self._cached: LinearValues | None = None
+        self._logger = None if tensorboard_log is None else TensorBoardCallback(tensorboard_log)
+
+    @property
+    def num_timesteps(self) -> int:
+        """How many transitions the agent has learned from."""
+        return self._estimator.steps
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The weights. For action values, entry j * n_actions + a belongs to feature j and action a."""
+        if not self.num_timesteps and (first := self._estimator.method._first_theta) is not None:
+            return first
+        return self._values().theta.copy()
+
+    def value(self, observations: Batch) -> np.ndarray:
+        """The estimated value of each observation in a batch, shape (T,).
+
+        Args:
+            observations: A batch, with time first.
+        """
+        return self._values().value(observations)
+
+    def action_values(self, observations: Batch) -> np.ndarray:
+        """The estimated value of each action, shape (T, n_actions). Needs `values="action"`.
+
+        Args:
+            observations: A batch, with time first.
+        """
+        return self._values().action_values(observations)
+
+    def report(self, start: Start = "episodes") -> Report:
+        """The mean value over some states, with its interval, its lift over the behavior, and warnings.
+
+        Args:
+            start: "episodes" for their starts, "visited" for all logged states, or a batch of observations.
+        """
+        values = self._values()
+        answer = Answer(values.read(start))
+        if (returns := values.run.returns) is not None:
+            behavior = returns.estimate(start)
+            answer = replace(answer, behavior=behavior, reference=behavior).finding(*returns.about_change())
+        return make_report(answer, replace(self._estimator.task, start=start))
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned file without pickle. If that fails, any old file stays whole.
+
+        Args:
+            path: The file.
+        """
+        archive.save(self._estimator, path, truth_holds=self._inspected is None or self._inspected.has_truth)
+
+    @classmethod
+    def load(cls, path: PathLike, env: Environment | None = None, **functions: object) -> Self:
+        """Read a saved agent. `update` resumes exactly, and `learn` from a reset of `env`.
+
+        Args:
+            path: A file that `save` wrote, in this release or an earlier one.
+            env: The environment to go on learning in.
+            **functions: Your own functions, which no file can hold, by name, such as `features=...`.
+        """
+        agent = cls()
+        agent.env, agent._inspected = env, None if env is None else InspectedEnv(env)
+        if agent._inspected is None:
+            estimator = archive.load(path, functions, lambda name: None, None)
+        else:
+            estimator = archive.load(path, functions, agent._inspected.borrow, agent._inspected.action_space)
+        estimator.task = replace(with_truth(estimator.task, agent._inspected), keeps_returns=True)
+        agent._estimator = estimator
+        return agent
+
+    def _prepared(self, data: Transitions) -> Transitions:
+        """With what the environment knows of the spaces, and a column of decisions as probabilities."""
+        task, inspected = self._estimator.task, self._inspected
+        if data.source.action_labels is not None or data.source.observation_labels:
+            raise ValueError("GBEAgent takes numbered states and actions, and these are text. Use evaluate().")
+        if data.source.observation_gaps or data.missing_rewards is not None:
+            raise ValueError("GBEAgent takes no gaps in the observations or the rewards. Use evaluate().")
+        if not is_plain_sample(data):
+            raise ValueError("GBEAgent takes no clusters or weights. Use evaluate().")
+        data = with_columns(data, broken_off=None, weights=None)  # the stand-ins for lost next observations serve
+        if data.target_actions is not None and (task.target is None or "target" in task.borrowed):
+            data = with_columns(data, target_probs=LoggedDecisions("target_actions", data).logged_probs(data))
+        if inspected is None:
+            return data
+        spaces = source_of(inspected.observation_space, inspected.action_space)
+        source = replace(data.source, observation_start=spaces.observation_start, action_start=spaces.action_start)
+        if task.has_untried_policies and task.values == "action":  # for which all actions must be known
+            example = Example.of_spaces(data.observations, inspected.action_space, source)
+            self._estimator.task = task.tried_on(example)
+        return unchecked(columns(data), source)
+
+    def _ready_runner(self) -> Runner:
+        task, seed = self._estimator.task, self._estimator.task.seed
+        if self._inspected is None:
+            raise ValueError("learn needs an environment. Pass env, or call update with data at hand.")
+        if self._runner is None:
+            if seed is not None and self.num_timesteps:  # the seed itself would replay steps already learned
+                seed = int(np.random.SeedSequence([seed, self.num_timesteps]).generate_state(1)[0])
+            runner = make_runner(self._inspected, task.behavior, seed)
+            if task.target is None:
+                raise ValueError("There is no target policy to evaluate. Pass target=, or --target.")
+            if task.gamma is None and self._inspected.problem is None:
+                raise ValueError("This environment has no discount of its own. Pass gamma=, or --gamma.")
+            target = runner.policy(task.target, "target")
+            self._estimator.task = replace(task, targets={TARGET: target}, behavior=runner.behavior)
+            self._runner = runner
+        return self._runner
+
+    def _take(self, runner: Runner, steps: int) -> dict[int, Transitions]:
+        task, source = self._estimator.task, runner.source.from_row(self.num_timesteps)
+        try:
+            parts = runner.take(steps)
+        except BaseException as error:
+            self._runner = None  # it may have stopped in mid-step
+            if isinstance(error, checks.RowError):
+                raise error.at(source.where) from None
+            raise
+        own = {} if task.gamma is None or "gamma" in task.borrowed else {"discounts": None}
+        return {lane: unchecked(columns(data) | own, source) for lane, data in parts.items()}
+
+    def _add(self, parts: dict[int, Transitions], watched: bool = False) -> None:
+        self._estimator.recent = deque(maxlen=4) if watched else None
+        self._estimator.update(parts.items())
+        self._cached = None
+
+    def _values(self) -> LinearValues:
+        if self._cached is None:
+            run, task = self._estimator.current(), self._estimator.task
+            self._cached = solve(run, self._estimator.method, task, self._truth(run, task))
+        return self._cached
+
+    def _truth(self, run: Run, task: Task) -> Truth | None:
+        """The environment's true values and error weights, as far as they are about what the agent has learned."""
+        inspected = self._inspected
+        if task.true_values is None:
+            return None
+        if "true_values" in task.borrowed and not (inspected and inspected.has_truth and run.own_problem):
+            return None
+        if inspected and inspected.problem and inspected.same_states and is_own(task, inspected, "behavior"):
+            return Truth(inspected.problem.error_weights)
+        return Truth()
+
+    def _scalars(self) -> dict[str, float]:
+        """Return what TensorBoard shows. Under a discount of 1 there is no value until an episode has terminated."""
+        values = self._values()
+        scalars = trace_statistics(self._estimator.recent, values.rung) if self._estimator.recent else {}
+        return scalars | report_scalars(self.report()) if values.has_value else scalars
+
+    def _picture(self) -> "Figure | None":
+        from gbe_agents.reports.learning_plots import value_figure
+
+        values = self._values()
+        functions: dict[str, Any] = {"true": values.task.true_values} if values.truth else {}
+        return value_figure(functions | {"estimate": values.value}, values.run.sample.observations)
