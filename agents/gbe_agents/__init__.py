@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     from gbe_agents.td.agent import GBEAgent
     from gbe_agents.td.callbacks import BaseCallback, ProgressBarCallback, TensorBoardCallback
     from gbe_agents.td.eligibility import eligibility_traces
-    from gbe_agents.td.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
+    from gbe_agents.td.gradient.algorithms import move
+    from gbe_agents.td.gradient.methods import ETD, HTD, TD, TDRC, Algorithm, GTDa, GTDb, ProximalGTD2
     from gbe_agents.td.horde import Horde
     from gbe_agents.td.lstd.method import LSTD
-    from gbe_agents.td.targets import td_targets
+    from gbe_agents.td.targets import q_targets, td_targets
     from gbe_agents.td.traces.rules import ABQ, Auto, Bounded, Composite, Constant, Custom, Retrace, TreeBackup
     from gbe_agents.td.traces.tracing import DivergenceError
     from gbe_gym.prediction import Prediction
@@ -38,6 +39,7 @@ __all__ = [
     "LSTD",
     "TD",
     "TDRC",
+    "Algorithm",
     "Auto",
     "BaseCallback",
     "Bounded",
@@ -67,6 +69,8 @@ __all__ = [
     "evaluate",
     "evaluate_logs",
     "improve",
+    "move",
+    "q_targets",
     "rank",
     "sweep",
     "td_targets",
@@ -88,10 +92,11 @@ _NAMES = {
     "gbe_agents.td.agent": "GBEAgent",
     "gbe_agents.td.callbacks": "BaseCallback ProgressBarCallback TensorBoardCallback",
     "gbe_agents.td.eligibility": "eligibility_traces",
-    "gbe_agents.td.gradient.methods": "ETD HTD TD TDRC GTDa GTDb ProximalGTD2",
+    "gbe_agents.td.gradient.methods": "ETD HTD TD TDRC Algorithm GTDa GTDb ProximalGTD2",
+    "gbe_agents.td.gradient.algorithms": "move",
     "gbe_agents.td.horde": "Horde",
     "gbe_agents.td.lstd.method": "LSTD",
-    "gbe_agents.td.targets": "td_targets",
+    "gbe_agents.td.targets": "q_targets td_targets",
     "gbe_agents.td.traces.rules": "ABQ Auto Bounded Composite Constant Custom Retrace TreeBackup",
     "gbe_agents.td.traces.tracing": "DivergenceError",
     "gbe_gym.prediction": "Prediction",

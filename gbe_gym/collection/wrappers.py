@@ -23,6 +23,12 @@ _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 Environment = gym.Env[Any, Any] | gym.vector.VectorEnv
 
 
+def as_environment(env: object) -> Environment:
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+        raise TypeError(f"env must be a Gymnasium environment, such as gym.make(...) returns; got {env!r}.")
+    return env
+
+
 class InspectedEnv:
     """An environment, with the problem that it brings, if any.
 
@@ -31,8 +37,7 @@ class InspectedEnv:
     """
 
     def __init__(self, env: Environment) -> None:
-        if not isinstance(env, gym.Env | gym.vector.VectorEnv):
-            raise TypeError(f"env must be a Gymnasium environment, such as gym.make(...) returns; got {env!r}.")
+        env = as_environment(env)
         self.env: Any = env
         self.is_vector = isinstance(env, gym.vector.VectorEnv)
         prefix = "single_" if self.is_vector else ""

@@ -55,6 +55,11 @@ def finite(values: np.ndarray, field: str, where: Where) -> None:
         refuse(~np.isfinite(values), values, field, "Every value must be a finite number.", where)
 
 
+def plain(array: np.ndarray, dtype: type) -> np.ndarray:
+    """Return it contiguous and writeable, as compiled code has been built for. `np.require` is ten times as slow."""
+    return array if array.dtype == dtype and array.flags.carray else np.array(array, dtype, order="C")
+
+
 def column(values: Any, field: str, where: Where) -> np.ndarray:
     """One finite float for each row."""
     array = numeric(values, field)
@@ -63,17 +68,19 @@ def column(values: Any, field: str, where: Where) -> np.ndarray:
     if array.ndim != 1:
         raise ValueError(f"{field} must hold one number for each row, but has shape {array.shape}.")
     finite(array, field, where)
-    return np.require(array, np.float64, ["C", "W"])
+    return plain(array, np.float64)
 
 
 def flags(values: Any, field: str, where: Where) -> np.ndarray:
     if not (isinstance(values, np.ndarray) and values.dtype == bool and values.ndim == 1):
         values = column(values, field, where)
         refuse((values != 0) & (values != 1), values, field, "It must be true or false.", where)
-    return np.require(values, bool, ["C", "W"])
+    return plain(values, bool)
 
 
 def within(values: np.ndarray, field: str, low: float, high: float, where: Where) -> None:
+    if not values.size or (values.min() >= low and values.max() <= high):
+        return
     cause = f"It must lie in [{low:g}, {high:g}]."
     refuse(~((values >= low) & (values <= high)), values, field, cause, where)
 
@@ -97,7 +104,7 @@ def per_row(setting: Any, name: str, rows: int, high: float, where: Where, *argu
     """A setting that is a number or a function of observations, as values in [0, high]: one, or one a row."""
     if not callable(setting):
         return np.full(1, setting, dtype=np.float64)
-    values = numeric(setting(*arguments), name).astype(np.float64)
+    values = plain(numeric(setting(*arguments), name), np.float64)
     if values.shape not in ((), (rows,), (rows, 1)):
         raise ValueError(f"{name} must return one number for each of {rows} rows; got shape {values.shape}.")
     values = values.reshape(-1)

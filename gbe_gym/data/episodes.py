@@ -1,5 +1,6 @@
 """Where one stretch of experience stops and another begins."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,9 @@ from gbe_gym.data.transitions import Transitions, are_broken_off
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """The last row of a stream so far: enough to tell whether the next row continues it."""
+    """Enough of a stream's last row to tell whether the next row continues it, and too little to read it from."""
 
-    next_observation: batches.Batch
+    digest: str  # of its next observation
     ended: bool
 
 
@@ -41,12 +42,17 @@ def boundaries(data: Transitions, tail: Tail | None) -> Boundaries:
     continues[1:] &= ~ended[:-1]
     starts = data.episode_starts.copy()
     if tail is not None:
-        joined[0] = batches.rows_equal(batches.take(data.observations, slice(1)), tail.next_observation)[0]
+        joined[0] = digest_of(batches.take(data.observations, slice(1))) == tail.digest
         continues[0] = joined[0] and not tail.ended
         if data.source.assumed_start and continues[0]:
             starts[0] = False
-    last = batches.take(data.next_observations, np.array([len(data) - 1]))
+    last = digest_of(batches.take(data.next_observations, slice(-1, None)))
     return Boundaries(starts | ~continues, starts, joined, Tail(last, bool(ended[-1])))
+
+
+def digest_of(observation: batches.Batch) -> str:
+    """Of a batch of one, whatever its types. Adding 0.0 turns -0.0 into 0.0."""
+    return hashlib.sha256(batches.flatten(observation) + 0.0).hexdigest()
 
 
 def latest(marked: np.ndarray) -> np.ndarray:

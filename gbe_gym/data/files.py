@@ -2,6 +2,7 @@
 
 import os
 import stat
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,3 +39,17 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def check_writable(option: str, path: Path | None, is_folder: bool = False) -> None:
+    """Refuse a place that could not be written, before the work that it is for. `option` names it."""
+    if path is None:
+        return
+    if path.is_dir() and not is_folder:
+        raise ValueError(f"{option} {path}: that is a folder. Name a file.")
+    folder = path.absolute() if is_folder else path.absolute().parent
+    try:
+        nearest = next(one for one in (folder, *folder.parents) if one.exists())
+        tempfile.NamedTemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise ValueError(f"{option} {path}: that cannot be written ({error.strerror}). Choose another place.") from None

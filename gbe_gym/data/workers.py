@@ -1,5 +1,8 @@
 """Running jobs on this machine's cores, or on a Dask cluster."""
 
+import os
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -36,13 +39,25 @@ def open_mapper(workers: int | None, scheduler: str | None) -> Iterator[Map]:
         yield on_cluster
 
 
+def _end_with(parent: int) -> None:
+    """A worker would outlive a parent that is killed, and finish its job for nobody."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _on_cores(function: Callable[..., Any], jobs: list[tuple[Any, ...]], workers: int | None) -> Iterator[Any]:
     from joblib import Parallel, cpu_count, delayed
     from joblib.externals.loky import BrokenProcessPool
 
     done = failures = 0
     while done < len(jobs):
-        pool = Parallel(min(workers or cpu_count(), len(jobs)), return_as="generator", batch_size=1, max_nbytes=None)
+        count, watching = min(workers or cpu_count(), len(jobs)), {"initializer": _end_with, "initargs": (os.getpid(),)}
+        pool = Parallel(count, return_as="generator", batch_size=1, max_nbytes=None, **watching)
         try:
             for result in pool(delayed(function)(*job) for job in jobs[done:]):
                 done, failures = done + 1, 0

@@ -91,7 +91,7 @@ class MountainCarEnv(OffPolicyEnv):
 
 
 def _states(observations: Any) -> np.ndarray:
-    states = np.require(observations, np.float64, ["C", "W"])
+    states = checks.plain(np.asarray(observations), np.float64)
     if states.ndim != 2 or states.shape[1] != 2:
         raise ValueError(f"Mountain Car's observations have shape (T, 2); got {states.shape}.")
     checks.finite(states, "observations", checks.row_number)

@@ -76,7 +76,7 @@ class TileCoding(Binary):
                 f"The tilings cut {len(self.cuts[0])} coordinates, but observations have {points.shape[1]}."
             )
         checks.finite(points, "observations", checks.row_number)
-        return _cells(np.require(points, np.float64, ["C", "W"]), *self._packed)
+        return _cells(checks.plain(points, np.float64), *self._packed)
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, np.ndarray]:

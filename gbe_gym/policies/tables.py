@@ -7,6 +7,8 @@ import numpy as np
 
 from gbe_gym.data import batches, checks
 from gbe_gym.data.numbering import listed, positions_among, require_single_numbers
+from gbe_gym.data.transitions import Transitions
+from gbe_gym.policies.base import records_failure
 from gbe_gym.policies.columns import Columns, match_columns
 from gbe_gym.policies.example import Example
 from gbe_gym.policies.kinds import Categorical
@@ -61,10 +63,21 @@ class ByState(Categorical):
     def shape(self) -> tuple[int, ...]:
         return self.table.shape
 
+    @records_failure
+    def logged_probs(self, data: Transitions) -> np.ndarray:
+        where = data.source.where
+        rows = self._places(data.observations, where)
+        return self.table.take(
+            rows * self.table.shape[1] + positions_among(self.actions, data.actions, "actions", self.name, where)
+        )
+
     def _rows(self, observations: batches.Batch, where: checks.Where) -> np.ndarray:
+        return self.table.take(self._places(observations, where), axis=0)
+
+    def _places(self, observations: batches.Batch, where: checks.Where) -> np.ndarray:
         what = f"the {self.name} table"
         states = require_single_numbers(observations, what)
-        return self.table.take(positions_among(self.states, states, "observations", what, where), axis=0)
+        return positions_among(self.states, states, "observations", what, where)
 
     def _match_states(self, table: Table, example: Example) -> tuple[np.ndarray, np.ndarray]:
         """The states that the table covers, and the row of each."""

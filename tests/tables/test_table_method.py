@@ -13,6 +13,7 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.core.fit import Decisions, Signal
 from gbe_agents.core.question import Question
 from gbe_agents.inference.groups import positions_of
+from gbe_agents.linear.method import as_method
 from gbe_gym import logs
 from gbe_gym.policies import as_policy
 from scripts.worlds import Coupons, Doses, Machines, Members
@@ -24,7 +25,7 @@ TABLE = METHODS["table"]()
 
 def solved(method, data, **question):
     late = as_policy(Machines.candidates["late"], data)
-    fit = method._fit(Dataset(data), Question(targets={"late": late}, **question))
+    fit = as_method(method)._fit(Dataset(data), Question(targets={"late": late}, **question))
     return fit.solve(Decisions("late", late))
 
 
@@ -48,7 +49,7 @@ def test_records_that_break_off_go_on_as_the_like_ones_did(question, steps):
 def test_a_rows_weight_is_how_far_its_reward_moves_the_value(method, question):
     data = logs.read(Machines(400).log(0), columns={"observations": "wear"})
     late = Decisions("late", as_policy(Machines.candidates["late"], data))
-    fit = method._fit(Dataset(data), Question(targets={"late": late.policy}, **question))
+    fit = as_method(method)._fit(Dataset(data), Question(targets={"late": late.policy}, **question))
     nudges = np.random.default_rng(0).normal(0.1, 0.1, len(data))
     before = fit.solve(late)
     after = fit.solve(late, Signal("nudged", data.rewards + nudges))

@@ -7,7 +7,7 @@ import typer
 
 import gbe_gym
 from gbe_agents.cli import options
-from gbe_agents.cli.outputs import check_writable
+from gbe_gym.data.files import check_writable
 
 
 def collect(

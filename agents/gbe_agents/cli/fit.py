@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from gbe_agents.cli import options
-from gbe_agents.cli.outputs import check_writable
 from gbe_agents.neural.model.method import ModelBased
+from gbe_gym.data.files import check_writable
 
 
 def fit(

@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 
 from gbe_agents.cli import options
-from gbe_agents.cli.outputs import Outputs, check_writable
+from gbe_agents.cli.outputs import Outputs
 from gbe_agents.improving import improvement
-from gbe_gym.data.files import replacing
+from gbe_gym.data.files import check_writable, replacing
 
 
 def improve(

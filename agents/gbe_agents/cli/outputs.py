@@ -1,7 +1,6 @@
 """Where a command's result goes."""
 
 import json
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from gbe_agents.improving.improvement import Improvement
 from gbe_agents.reports.markdown import escaped
 from gbe_agents.reports.ranking import Ranking
 from gbe_agents.reports.report import Report
-from gbe_gym.data.files import replacing
+from gbe_gym.data.files import check_writable, replacing
 
 
 @dataclass(frozen=True)
@@ -52,16 +51,3 @@ def check_picture(path: Path | None) -> None:
     if path.suffix and path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"--plot {path}: pictures cannot be saved as {path.suffix}. Use .png, .svg or .pdf.")
     check_writable("--plot", path)
-
-
-def check_writable(option: str, path: Path | None, is_folder: bool = False) -> None:
-    if path is None:
-        return
-    if path.is_dir() and not is_folder:
-        raise ValueError(f"{option} {path}: that is a folder. Name a file.")
-    folder = path.absolute() if is_folder else path.absolute().parent
-    try:
-        nearest = next(one for one in (folder, *folder.parents) if one.exists())
-        tempfile.NamedTemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise ValueError(f"{option} {path}: that cannot be written ({error.strerror}). Choose another place.") from None

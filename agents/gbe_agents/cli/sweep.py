@@ -13,7 +13,7 @@ from gbe_agents.cli.outputs import check_picture
 from gbe_agents.sweeps import sweeping
 from gbe_agents.sweeps.grid import fields_grid
 from gbe_agents.td.gradient.methods import ETD, TDRC
-from gbe_gym.data.files import replacing
+from gbe_gym.data.files import check_writable, replacing
 
 USUAL_STEPS = {"GBECollision-v0": 20_000}  # as the field runs it. Its other tasks have 50,000.
 
@@ -33,6 +33,7 @@ def sweep(
 ) -> None:
     """Run the field's grid of eleven algorithms beside our defaults; print the best of each and save a plot."""
     check_picture(plot)
+    check_writable("--csv", csv)
     options.make_env(env_id).close()
     settings: dict[Any, Any] = {**fields_grid(), "ETD()": (ETD(), None), "TDRC()": (TDRC(), None)}
     study = sweeping.sweep(

@@ -28,6 +28,8 @@ class Task:
         behavior: The policy that acted, for data without its probabilities.
         borrowed: The names of the settings that came from an environment. The data's own columns overrule those.
         follows_log: The one target is the behavior itself, whose decisions are the logged actions.
+        predictions: How many a horde learns side by side. Their signals come among the data's `others`.
+        shared_tables: The features of the latest rows, for a horde's predictions that are learned one by one.
         keeps_returns: Sum the behavior's returns as the rows go by, since they cannot be read again.
     """
 
@@ -50,7 +52,8 @@ class Task:
     follows_log: bool = False
     keeps_returns: bool = False
     behavior_is_estimated: bool = False
-    shared_tables: Any = None
+    predictions: int = 1
+    shared_tables: dict[bytes, Any] | None = None
 
     def __post_init__(self) -> None:
         check_start(self.start)

@@ -15,7 +15,7 @@ from gbe_agents.td.lstd.method import LSTD
 from gbe_agents.td.method import LinearMethod
 from gbe_agents.td.solving import solve
 from gbe_agents.td.stream.calibration import CALIBRATION_ROWS, can_count, counts_suit
-from gbe_agents.td.stream.estimator import StreamingEstimator
+from gbe_agents.td.stream.estimator import Estimator
 from gbe_agents.td.stream.run import Run
 from gbe_agents.td.stream.values import LinearValues
 from gbe_agents.td.traces.rules import Auto, TreeBackup
@@ -31,7 +31,7 @@ class Streaming(Method):
 
     @property
     def _title(self) -> str:
-        return type(self.method).__name__
+        return self.method._title
 
     def _engine(self, data: Dataset, question: Question) -> Engine:
         return Engine.GRADIENT
@@ -148,7 +148,7 @@ class StreamFit(Fit):
         return features
 
     def _learn(self, data: Dataset, question: Question) -> Run:
-        estimator = StreamingEstimator(question, self.method, question.trace)
+        estimator = Estimator(question, self.method, question.trace)
         if data.first.clusters is not None and not self.counts:
             return sum_clusters(estimator, data.whole())
         if data.sharding is not None and self.method._sums_shards:

@@ -13,7 +13,7 @@ from gbe_agents.core.dataset import Dataset
 from gbe_agents.inference.groups import hashed, positions_of
 from gbe_agents.inference.task import Task
 from gbe_agents.td.method import MOST_BLOCKS, LinearMethod
-from gbe_agents.td.stream.estimator import StreamingEstimator, snapshot
+from gbe_agents.td.stream.estimator import Estimator, snapshot
 from gbe_agents.td.stream.run import Run
 from gbe_gym.data import batches
 from gbe_gym.data.remarks import Remark
@@ -25,7 +25,7 @@ CLUSTER_BLOCKS = 16
 Shard = Iterable[Transitions]
 
 
-def sum_shards(estimator: StreamingEstimator, data: Dataset, shards: Sequence[Shard], mapper: Map) -> Run:
+def sum_shards(estimator: Estimator, data: Dataset, shards: Sequence[Shard], mapper: Map) -> Run:
     run = estimator.empty_run(chunk for shard in shards for chunk in _chunks(shard))
     features, counts = run.features, []
     for count, entries, remarks in mapper(_survey, [(shard, estimator.method, run) for shard in shards]):
@@ -35,7 +35,7 @@ def sum_shards(estimator: StreamingEstimator, data: Dataset, shards: Sequence[Sh
     if features is not run.features:
         run.grow(features, run.width // run.features.n_features * features.n_features, estimator.method)
     run.learner.prepare(sum(counts))
-    empty = replace(snapshot(run), journal=None)
+    empty = snapshot(run)
     positions = np.cumsum([0, *counts[:-1]]).tolist()
     jobs = [(shard, estimator.task, estimator.method, empty, at) for shard, at in zip(shards, positions, strict=True)]
     for shard, count, learned in zip(shards, counts, mapper(_learn, jobs), strict=True):
@@ -45,7 +45,7 @@ def sum_shards(estimator: StreamingEstimator, data: Dataset, shards: Sequence[Sh
     return run
 
 
-def sum_clusters(estimator: StreamingEstimator, data: Transitions) -> Run:
+def sum_clusters(estimator: Estimator, data: Transitions) -> Run:
     """Noise is measured between blocks of rows, so each block is given whole clusters."""
     assert data.clusters is not None
     blocks = hashed(data.clusters) % CLUSTER_BLOCKS

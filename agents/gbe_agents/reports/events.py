@@ -4,6 +4,7 @@ import io
 import itertools
 import os
 import time
+import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +32,7 @@ class TensorBoardWriter:
     def hyperparameters(self, settings: dict[str, Any]) -> None:
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
-        summary = hparams_pb(settings, trial_id=self.root.name)
+        summary = hparams_pb(settings, trial_id=f"{self.root.name}_{uuid.uuid4().hex[:8]}")  # or namesakes share a row
         self._write(_event(list(summary.value), step=0))
 
     def figure(self, tag: str, figure: "Figure", step: int) -> None:

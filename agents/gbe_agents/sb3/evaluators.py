@@ -18,7 +18,7 @@ from gbe_agents.reports.report import Report, make_report
 from gbe_agents.td.lstd.method import LSTD
 from gbe_agents.td.method import LinearMethod
 from gbe_agents.td.solving import solve
-from gbe_agents.td.stream.estimator import StreamingEstimator
+from gbe_agents.td.stream.estimator import Estimator
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.transitions import Transitions, concatenate
 from gbe_gym.data.types import FeatureMap
@@ -44,7 +44,7 @@ class Streamed:
     def __init__(self, name: str, question: Question, method: LinearMethod | None) -> None:
         self.names = [name]
         self.method = method or LSTD()
-        self.estimator = StreamingEstimator(question, self.method, question.trace)
+        self.estimator = Estimator(question, self.method, question.trace)
 
     def add(self, parts: dict[int, Transitions]) -> None:
         self.estimator.update(parts.items())

@@ -1,19 +1,18 @@
 """Learning curves, and sensitivity to the step size."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from gbe_agents.sweeps.family import Family
-
 MOST_CURVES = 14
 COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
 
 
-def study_figure(steps: np.ndarray, families: Sequence[Family]) -> Figure:
-    """A family with no step size is a dashed line in both panels."""
+def study_figure(steps: np.ndarray, families: Sequence[Any]) -> Figure:
+    """Draw a study's families. One with no step size is a dashed line in both panels."""
     figure = Figure(figsize=(11.5, 4.2), layout="constrained")
     curves, sensitivity = figure.subplots(1, 2, sharey=True)
     shown = [family for family in families if np.isfinite(family.errors).all()][:MOST_CURVES]

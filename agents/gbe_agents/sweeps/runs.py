@@ -1,152 +1,151 @@
-"""One run of a sweep: a stream of experience, and each setting's errors along it."""
+"""Some runs of a sweep: each setting's errors along them."""
 
-from collections.abc import Callable
+import itertools
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
-from scipy import sparse
 
-from gbe_agents.inference.task import TARGET, Task
-from gbe_agents.sweeps import kernel
-from gbe_agents.sweeps.kernel import Judge, Stream
-from gbe_agents.sweeps.lanes import Block, Setting
-from gbe_agents.td.completion import completed
+from gbe_agents.sweeps.blocks import Block, Setting
+from gbe_agents.sweeps.experience import Asked, Experience
+from gbe_agents.sweeps.judging import add_errors
+from gbe_agents.td.agent import GBEAgent
+from gbe_agents.td.gradient import lanes, layout
+from gbe_agents.td.gradient.layout import Records, Settings, Span, State
 from gbe_agents.td.horde import Horde
-from gbe_agents.td.predictions import Yardstick, as_predicted, predictions_of
 from gbe_agents.td.traces import rows
-from gbe_agents.td.traces.returns import sums_behind
-from gbe_gym import collect
-from gbe_gym.collection.wrappers import InspectedEnv
-from gbe_gym.data import batches, checks
-from gbe_gym.data.episodes import boundaries
-from gbe_gym.data.transitions import Transitions
-from gbe_gym.data.types import FeatureMap
-from gbe_gym.policies.conversion import as_policy
-from gbe_gym.prediction import Prediction
+from gbe_agents.td.traces.steps import require_discrete
+from gbe_gym.data import checks
 
-EnvSource = gym.Env | Callable[[int], gym.Env]
-DIVERGED = 1e6  # times the error of weights that are 0
+SCHEDULED_AT_ONCE = 25_000  # steps. With a power of 2, all lanes' rows would compete for one part of the cache.
+RECORDED_AT_ONCE = 2**22  # weights
 
 
 class Plan(NamedTuple):
     """What every run does. `times` count the steps that are learned before each error is measured."""
 
-    env: EnvSource
-    steps: int
+    asked: Asked
     times: np.ndarray
+    steps: int
     seed: int
     n_settings: int
     blocks: list[Block]
     others: dict[int, Setting]
 
 
-def errors_of(plan: Plan, number: int) -> np.ndarray:
-    """Return each setting's, shape (settings, times). They are infinite from where it diverged."""
-    env = plan.env if isinstance(plan.env, gym.Env) else plan.env(number)
-    inspected = InspectedEnv(env)
-    if inspected.problem is None or not inspected.has_truth:
-        raise ValueError("sweep needs an environment that knows its true values, such as GBERooms-v0.")
-    data = collect(env, plan.steps, seed=plan.seed + number)
-    errors = np.zeros((plan.n_settings, len(plan.times)))
-    if plan.blocks:
-        _add_side_by_side(inspected, data, plan, errors)
-    for place, setting in plan.others.items():
-        errors[place] = _one_by_itself(env, data, setting, plan.times)
-    return errors
+class Result(NamedTuple):
+    """Of one run. `errors` are by setting and time; `weights`, if kept, also by prediction and feature."""
+
+    errors: np.ndarray
+    weights: np.ndarray | None
 
 
-def _one_by_itself(env: gym.Env, data: Transitions, setting: Setting, times: np.ndarray) -> np.ndarray:
-    horde = Horde(env, method=setting[0], trace=setting[1], seed=0)
-    errors = np.full(len(times), np.inf)
-    for point, (first, stop) in enumerate(zip([0, *times], times, strict=False)):
+def run_all(plan: Plan, sources: dict[int, Any]) -> list[Result]:
+    """Make the runs with these numbers. They go through each block together, so that its schedules are called once."""
+    runs = [
+        Experience(source(number) if callable(source) else source, plan.asked, plan.steps, plan.seed + number)
+        for number, source in sources.items()
+    ]
+    results = [_empty(plan, run) for run in runs]
+    for block in plan.blocks:
+        _run_block(block, plan.times, runs, results)
+    for run, (errors, weights) in zip(runs, results, strict=True):
+        for place, setting in plan.others.items():
+            _run_alone(setting, plan.times, run, errors[place], None if weights is None else weights[place])
+        has_diverged = np.logical_or.accumulate(np.isinf(errors), axis=1)
+        errors *= 1 / len(run.judges) if run.has_truth else np.nan
+        errors[has_diverged] = np.inf
+        if weights is not None:
+            weights[has_diverged] = np.nan
+    return results
+
+
+def _empty(plan: Plan, run: Experience) -> Result:
+    shape = plan.n_settings, len(plan.times), len(run.judges), rows.width(run.table)
+    if plan.asked.keep_weights:
+        checks.fits_in_memory(8.0 * np.prod(shape, dtype=float), "A run's weights", "Pass fewer settings or points.")
+    return Result(np.zeros(shape[:2]), np.zeros(shape) if plan.asked.keep_weights else None)
+
+
+def _run_block(block: Block, times: np.ndarray, runs: list[Experience], results: list[Result]) -> None:
+    points_at_once = max(RECORDED_AT_ONCE // (block.width * max(rows.width(run.table) for run in runs)), 1)
+    edges = {0, times[-1], *times[points_at_once - 1 :: points_at_once]}
+    edges |= set(range(0, times[-1], SCHEDULED_AT_ONCE)) if block.is_scheduled else set()
+    ordered = np.array(sorted(edges))
+    learners = [_BlockOnRun(block, run, ordered, len(times)) for run in runs]
+    for first, stop in itertools.pairwise(ordered.tolist()):
+        sizes = tuple(map(lanes.packed, block.step_sizes(first, stop)))
+        points = slice(*np.searchsorted(times, [first, stop], side="right"))
+        for learner, result in zip(learners, results, strict=True):
+            learner.learn(first, stop, sizes, times, points, result.weights)
+    for learner, result in zip(learners, results, strict=True):
+        result.errors[block.places] = learner.errors.T[: len(block.places)]
+
+
+class _BlockOnRun:
+    """A block's weights for each prediction of one run. `errors` are by time and lane, summed over the predictions."""
+
+    def __init__(self, block: Block, run: Experience, edges: np.ndarray, points: int) -> None:
+        self.block, self.run = block, run
+        method, form, n = block.methods[0], block.form, rows.width(run.table)
+        rule = block.rule(run.scale if None in block.rules else 1.0)
+        if np.isfinite(rule[0, 0, 1, : len(block.places)]).any():
+            require_discrete(run.data, "A rule on the target's probability, such as TreeBackup or ABQ,")
+        switches = method._switches(rule[..., : len(block.places)], False, stops_diverging=False)
+        self.switches = tuple(switches)
+        self.rule, self.constants = lanes.packed(rule), lanes.packed(block.constants)
+        update = method._update
+        skips = update.needs_ratio, update.rests_without_ratio, update.rests_without_interest
+        skips = skips if form.is_lean else (False, False, False)
+        self.paths = [run.path(number, skips, edges) for number in range(len(run.judges))]
+        self.states = _first_states(block, n, len(run.judges))
+        self.errors = lanes.zeros(points, block.width, dtype=block.dtype)
+        self.loop = update.loop(form, switches, run.table, self.states[0][0], self.rule)
+
+    def learn(self, first: int, stop: int, sizes: Any, times: np.ndarray, points: slice, weights: Any) -> None:
+        """Learn from steps `first` to `stop`, among which lie these `points` of the times."""
+        block, table = self.block, self.run.table
+        thetas = lanes.zeros(len(times[points]), rows.width(table), block.width, dtype=block.dtype)
+        recorded, errors = lanes.packed(thetas), lanes.packed(self.errors[points])
+        records = tuple(Records(times[points], recorded, recorded[:0, None]))
+        settings = tuple(Settings(self.rule, sizes[0], sizes[1], self.constants))
+        for number, ((path, signals), state) in enumerate(zip(self.paths, self.states, strict=True)):
+            low, high = path[0].searchsorted([first + 1, stop + 1]).tolist()
+            self.loop(table, path, signals, settings, self.switches, tuple(Span(low, high, first, 0)), state, records)
+            add_errors(*self.run.judges[number], recorded, errors)
+            if weights is not None:
+                weights[block.places, points, number] = thetas.transpose(2, 0, 1)[: len(block.places)]
+
+
+def _first_states(block: Block, n: int, predictions: int) -> list[Any]:
+    """Return a `State` for each prediction, as a plain tuple."""
+    thetas = np.zeros((block.width, n))
+    for lane, method in enumerate(block.methods):
+        if method.theta0 is not None:
+            thetas[lane] = method._theta(n)
+    kept = layout.X + 1 if block.form.is_lean else layout.VECTORS
+    vectors, scalars = layout.first_weights(np.tile(thetas, (predictions, 1)), block.width, block.dtype, kept)
+    scalars[:, [layout.ALPHA_FACTOR, layout.ETA_FACTOR]] = 1
+    count = block.form.traces + block.form.is_hybrid
+    links, traces = (
+        lanes.zeros(predictions, count, size, block.width, dtype=block.dtype) for size in (layout.LINKS, n)
+    )
+    support, places = np.zeros((predictions, n + 1), np.uint32), np.zeros((predictions, n), np.uint32)
+    arrays = *map(lanes.packed, (vectors, scalars, links, traces)), support, places
+    return [tuple(State(*own)) for own in zip(*arrays, strict=True)]
+
+
+def _run_alone(setting: Setting, times: np.ndarray, run: Experience, errors: np.ndarray, weights: Any) -> None:
+    """For LSTD, default steps, and rules that are no plain numbers."""
+    keywords: dict[str, Any] = {"features": run.features, "method": setting[0], "trace": setting[1]}
+    learner = Horde(predictions=run.predictions, **keywords) if run.predictions else GBEAgent(**keywords)
+    for point, (first, stop) in enumerate(itertools.pairwise([0, *times])):
         try:
-            errors[point] = np.mean(list(horde.update(data[first:stop]).errors().values()))
+            theta = learner.update(run.data[first:stop]).theta
         except ArithmeticError:
-            break
-    return errors
-
-
-def _add_side_by_side(inspected: InspectedEnv, data: Transitions, plan: Plan, errors: np.ndarray) -> None:
-    problem = inspected.problem
-    assert problem is not None
-    points, visits = problem.error_weights()
-    states, row_numbers = _distinct(batches.concatenate([data.observations, data.next_observations]))
-    features = _compressed(problem.features, states)
-    at_points = _compressed(problem.features, points)
-    predictions = predictions_of(inspected, None)
-    for name, prediction in predictions.items():
-        yardstick = Yardstick.of(prediction, points, visits)
-        judged = at_points[np.flatnonzero(Yardstick.weights_of(prediction, points, visits))]
-        streams = _streams(as_predicted(data, name, prediction), prediction, row_numbers)
-        used = np.union1d(features[np.union1d(streams.whole.rows, streams.whole.next_rows)].indices, judged.indices)
-        own = features[:, used]
-        table = own.indptr.astype(np.uint32), own.indices.astype(np.uint32), own.data.astype(np.float32)
-        judge = _judge(judged[:, used].toarray(), yardstick, plan.times)
-        most = DIVERGED * max(yardstick.error(0 * yardstick.values), 1)
-        for places, kind, is_bounded, columns in plan.blocks:
-            squares = kernel.squared_errors(
-                kind, is_bounded, columns, table, tuple(streams.of_kind(kind)), tuple(judge)
-            )
-            found = np.sqrt(squares[:, : len(places)].T)
-            errors[places] += np.where(np.logical_and.accumulate(found < most, axis=1), found, np.inf) / len(
-                predictions
-            )
-
-
-class _Streams(NamedTuple):
-    """All the steps at which a trace is alive; the same, where a ratio of 0 ends it; and those with another ratio."""
-
-    whole: Stream
-    ending: Stream
-    moving: Stream
-
-    def of_kind(self, kind: int) -> Stream:
-        if kind == kernel.HTD:
-            return self.whole
-        return self.moving if kind in (kernel.TD, kernel.ETD) else self.ending
-
-
-def _streams(data: Transitions, prediction: Prediction, row_numbers: np.ndarray) -> _Streams:
-    data = completed(data, Task(targets={TARGET: as_policy(prediction.target, data[:64])}, gamma=prediction.gamma))
-    setting = 1.0 if prediction.interest is None else prediction.interest
-    interest = checks.per_row(setting, "interest", len(data), np.finfo(float).max, data.source.where, data.observations)
-    interest = np.broadcast_to(interest, len(data))
-    ratios = np.asarray(data.target_probs) / data.behavior_probs
-    discounts = data.discounts * ~data.terminated
-    goes_on = np.append(False, discounts[:-1] > 0) & ~boundaries(data, None).cuts
-    alive = np.flatnonzero(sums_behind(1.0 * (interest > 0), 1.0 * goes_on, 0.0))
-    numbers = (ratios, data.target_probs, data.behavior_probs, discounts, data.rewards, interest)
-    whole = Stream(
-        alive,
-        row_numbers[alive],
-        row_numbers[len(data) + alive],
-        ~goes_on[alive] | (np.diff(alive, prepend=-2) > 1),
-        data.truncated[alive],
-        *(np.asarray(column)[alive].astype(np.float32) for column in numbers),
-    )
-    ending = whole._replace(is_first=whole.is_first | np.append(True, whole.ratios[:-1] == 0)[: len(alive)])
-    return _Streams(whole, ending, Stream(*batches.take(tuple(ending), np.flatnonzero(ending.ratios))))
-
-
-def _judge(features: np.ndarray, yardstick: Yardstick, times: np.ndarray) -> Judge:
-    """A QR factorization leaves no more rows than there are features."""
-    roots = np.sqrt(yardstick.weights)
-    reduced: Any = np.linalg.qr(roots[:, None] * np.column_stack([features, yardstick.values]), "r")
-    width = features.shape[1]
-    floor = float(np.sum(reduced[width:, -1] ** 2))
-    return Judge(
-        times, np.ascontiguousarray(reduced[:width, :-1], np.float32), reduced[:width, -1].astype(np.float32), floor
-    )
-
-
-def _distinct(observations: batches.Batch) -> tuple[batches.Batch, np.ndarray]:
-    """Return the states whose features are needed, and the number of each observation among them."""
-    if isinstance(observations, np.ndarray) and observations.ndim == 1:
-        states, numbers = np.unique(observations, return_inverse=True)
-        return states, numbers.astype(np.uint32)
-    return observations, np.arange(batches.length(observations), dtype=np.uint32)
-
-
-def _compressed(features: FeatureMap, observations: batches.Batch) -> Any:
-    return sparse.csr_array(rows.as_matrix(rows.feature_table(features, observations, checks.row_number)))
+            errors[point:] = np.inf
+            return
+        thetas = np.array(list(theta.values()) if isinstance(theta, dict) else [theta])
+        for judge, own in zip(run.judges, thetas, strict=True):
+            add_errors(*judge, own[None], errors[point : point + 1])
+        if weights is not None:
+            weights[point] = thetas

@@ -1,12 +1,12 @@
 """The result of a sweep."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import numbers
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gbe_agents.reports.wording import counted, number, table
-from gbe_agents.sweeps.family import Family
 from gbe_agents.td.method import LinearMethod
 from gbe_agents.td.traces.rules import Rule
 from gbe_gym.data.files import PathLike
@@ -18,15 +18,29 @@ if TYPE_CHECKING:
 SHOWN = 20  # families, when it is printed
 
 
+class Family(NamedTuple):
+    """The settings that share a method and a kind of rule.
+
+    `errors` are those of its `best` label, and `by_step_size` has the least mean error at each step size.
+    """
+
+    name: str
+    best: Any
+    errors: np.ndarray
+    by_step_size: dict[float, float]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Study:
     """What `sweep` found. It prints the best setting of each method and kind of rule.
 
     Attributes:
         errors: By label, shape (runs, points). Each is the mean over the predictions of their root mean squared error,
-            and is infinite from where the setting diverged.
+            and is infinite from where the setting diverged. Without true values the others are NaN.
         settings: By label, the method and the rule.
         steps: How many had been learned from at each point.
+        weights: With `keep_weights`, by label, shape (runs, points, predictions, features). They are NaN from where the
+            setting diverged.
 
     Examples:
         >>> import gymnasium as gym
@@ -38,6 +52,7 @@ class Study:
     errors: dict[Any, np.ndarray]
     settings: dict[Any, tuple[LinearMethod, Rule | None]]
     steps: np.ndarray
+    weights: dict[Any, np.ndarray] = field(default_factory=dict)
 
     @property
     def diverged(self) -> list[Any]:
@@ -45,8 +60,12 @@ class Study:
         return [label for label, errors in self.errors.items() if np.isinf(errors[:, -1]).any()]
 
     def best(self) -> Any:
-        """The label with the least mean error, over all runs and points."""
-        return min(self.errors, key=self._area)
+        """The label with the least mean error, over all runs and points. If all diverged, it raises ValueError."""
+        self._require_errors()
+        best = min(self.errors, key=self._area)
+        if np.isinf(self._area(best)):
+            raise ValueError("Every setting diverged, so none is best. Try smaller step sizes, or a bounded trace.")
+        return best
 
     def to_frame(self) -> "pl.DataFrame":
         """A polars frame with a row for each setting, best first: its hyperparameters, and its mean and last errors."""
@@ -70,16 +89,29 @@ class Study:
         from gbe_agents.reports.plots import saved
         from gbe_agents.sweeps.plots import study_figure
 
+        self._require_errors()
         return saved(study_figure(self.steps, self._families()), path)
 
     def __repr__(self) -> str:
-        rows = [("method", "mean error", "best setting")]
-        rows += [(one.name, number(float(one.errors.mean()), 3), str(one.best)) for one in self._families()[:SHOWN]]
         runs = len(next(iter(self.errors.values())))
-        return (
-            f"{table(rows)}\n{counted(len(self.errors), 'setting')} on {counted(runs, 'run')}; "
-            f"{len(self.diverged):,} diverged."
-        )
+        count = f"{counted(len(self.errors), 'setting')} on {counted(runs, 'run')}; {len(self.diverged):,} diverged."
+        if not self._has_errors:
+            return f"{count} There were no true values, so only the weights were kept."
+        rows = [("method", "mean error", "best setting")]
+        for one in self._families()[:SHOWN]:
+            error = float(one.errors.mean())
+            rows.append((one.name, number(error, 3), str(one.best) if np.isfinite(error) else "none: all diverged"))
+        return f"{table(rows)}\n{count}"
+
+    @property
+    def _has_errors(self) -> bool:
+        return not any(np.isnan(errors[0, 0]) for errors in self.errors.values())
+
+    def _require_errors(self) -> None:
+        if not self._has_errors:
+            raise ValueError(
+                "This sweep had no true values, so it has no errors. Pass true_values=, or use its weights."
+            )
 
     def _area(self, label: Any) -> float:
         return float(self.errors[label].mean())
@@ -91,9 +123,9 @@ class Study:
         finite = {
             name: float(value)
             for name, value in settings.items()
-            if isinstance(value, int | float) and np.isfinite(value)
+            if isinstance(value, numbers.Real | np.bool_) and np.isfinite(float(value))
         }
-        return {"method": type(method).__name__, "trace": "default" if rule is None else type(rule).__name__} | finite
+        return {"method": method._title, "trace": "default" if rule is None else type(rule).__name__} | finite
 
     def _families(self) -> list[Family]:
         """Return them best first."""
@@ -112,5 +144,5 @@ class Study:
 
 
 def _family_name(method: LinearMethod, rule: Rule | None) -> str:
-    name = type(method).__name__ if rule is None else f"{type(method).__name__}, {type(rule).__name__}"
+    name = method._title if rule is None else f"{method._title}, {type(rule).__name__}"
     return f"{name}, default steps" if getattr(method, "step_size", 0) is None else name

@@ -11,27 +11,22 @@ from gbe_agents.inference.task import TARGET, Start, Task
 from gbe_agents.reports.report import Report, make_report
 from gbe_agents.reports.tensorboard import report_scalars
 from gbe_agents.td.acting import OnlineLearner
-from gbe_agents.td.callbacks import TensorBoardCallback
 from gbe_agents.td.environment import is_own, make_task, with_truth
 from gbe_agents.td.lstd.method import LSTD
 from gbe_agents.td.method import LinearMethod, as_linear
-from gbe_agents.td.saving import archive
 from gbe_agents.td.solving import solve
-from gbe_agents.td.stream.estimator import StreamingEstimator
+from gbe_agents.td.stream.estimator import Estimator
 from gbe_agents.td.stream.run import Run
 from gbe_agents.td.stream.values import LinearValues, Truth
 from gbe_agents.td.traces.rules import Rule
 from gbe_agents.td.traces.tracing import trace_statistics
-from gbe_gym.collection.rows import source_of
-from gbe_gym.collection.runners import Runner, make_runner
-from gbe_gym.collection.wrappers import Environment, InspectedEnv
-from gbe_gym.data import checks
+from gbe_gym.collection.runners import Runner
+from gbe_gym.collection.wrappers import Environment
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.files import PathLike
-from gbe_gym.data.transitions import Transitions, columns, is_plain_sample, unchecked, with_columns
+from gbe_gym.data.transitions import Transitions, with_columns
 from gbe_gym.data.types import Discount, FeatureMap, StateFunction
 from gbe_gym.policies.base import PolicyLike
-from gbe_gym.policies.decisions import LoggedDecisions
 from gbe_gym.policies.example import Example
 
 if TYPE_CHECKING:
@@ -80,8 +75,7 @@ class GBEAgent(OnlineLearner):
         seed: int | None = None,
         tensorboard_log: PathLike | None = None,
     ) -> None:
-        self.env = env
-        self._inspected = None if env is None else InspectedEnv(env)
+        super().__init__(env, tensorboard_log)
         settings = Task(
             gamma=gamma,
             features=features,
@@ -92,15 +86,8 @@ class GBEAgent(OnlineLearner):
             keeps_returns=True,
         )
         task = make_task(self._inspected, target, behavior, settings)
-        self._estimator = StreamingEstimator(task, LSTD() if method is None else as_linear(method), trace)
-        self._runner: Runner | None = None
+        self._estimator = Estimator(task, LSTD() if method is None else as_linear(method), trace)
         self._cached: LinearValues | None = None
-        self._logger = None if tensorboard_log is None else TensorBoardCallback(tensorboard_log)
-
-    @property
-    def num_timesteps(self) -> int:
-        """How many transitions the agent has learned from."""
-        return self._estimator.steps
 
     @property
     def theta(self) -> np.ndarray:
@@ -144,6 +131,8 @@ class GBEAgent(OnlineLearner):
         Args:
             path: The file.
         """
+        from gbe_agents.td.saving import archive
+
         archive.save(self._estimator, path, truth_holds=self._inspected is None or self._inspected.has_truth)
 
     @classmethod
@@ -155,65 +144,33 @@ class GBEAgent(OnlineLearner):
             env: The environment to go on learning in.
             **functions: Your own functions, which no file can hold, by name, such as `features=...`.
         """
+        from gbe_agents.td.saving import archive
+
         agent = cls()
-        agent.env, agent._inspected = env, None if env is None else InspectedEnv(env)
-        if agent._inspected is None:
-            estimator = archive.load(path, functions, lambda name: None, None)
-        else:
-            estimator = archive.load(path, functions, agent._inspected.borrow, agent._inspected.action_space)
-        estimator.task = replace(with_truth(estimator.task, agent._inspected), keeps_returns=True)
-        agent._estimator = estimator
+        OnlineLearner.__init__(agent, env, None)
+        estimator = agent._estimator = archive.load(path, functions, agent._inspected)
+        estimator.task = with_truth(estimator.task, agent._inspected)
         return agent
 
     def _prepared(self, data: Transitions) -> Transitions:
-        """With what the environment knows of the spaces, and a column of decisions as probabilities."""
-        task, inspected = self._estimator.task, self._inspected
-        if data.source.action_labels is not None or data.source.observation_labels:
-            raise ValueError("GBEAgent takes numbered states and actions, and these are text. Use evaluate().")
-        if data.source.observation_gaps or data.missing_rewards is not None:
-            raise ValueError("GBEAgent takes no gaps in the observations or the rewards. Use evaluate().")
-        if not is_plain_sample(data):
-            raise ValueError("GBEAgent takes no clusters or weights. Use evaluate().")
-        data = with_columns(data, broken_off=None, weights=None)  # the stand-ins for lost next observations serve
+        """With a column of decisions as probabilities, too."""
+        data, task = with_columns(super()._prepared(data), others=None), self._estimator.task
         if data.target_actions is not None and (task.target is None or "target" in task.borrowed):
+            from gbe_gym.policies.decisions import LoggedDecisions
+
             data = with_columns(data, target_probs=LoggedDecisions("target_actions", data).logged_probs(data))
-        if inspected is None:
-            return data
-        spaces = source_of(inspected.observation_space, inspected.action_space)
-        source = replace(data.source, observation_start=spaces.observation_start, action_start=spaces.action_start)
-        if task.has_untried_policies and task.values == "action":  # for which all actions must be known
-            example = Example.of_spaces(data.observations, inspected.action_space, source)
+        if self._inspected and task.has_untried_policies and task.values == "action":  # which needs all the actions
+            example = Example.of_spaces(data.observations, self._inspected.action_space, data.source)
             self._estimator.task = task.tried_on(example)
-        return unchecked(columns(data), source)
+        return data
 
-    def _ready_runner(self) -> Runner:
-        task, seed = self._estimator.task, self._estimator.task.seed
-        if self._inspected is None:
-            raise ValueError("learn needs an environment. Pass env, or call update with data at hand.")
-        if self._runner is None:
-            if seed is not None and self.num_timesteps:  # the seed itself would replay steps already learned
-                seed = int(np.random.SeedSequence([seed, self.num_timesteps]).generate_state(1)[0])
-            runner = make_runner(self._inspected, task.behavior, seed)
-            if task.target is None:
-                raise ValueError("There is no target policy to evaluate. Pass target=, or --target.")
-            if task.gamma is None and self._inspected.problem is None:
-                raise ValueError("This environment has no discount of its own. Pass gamma=, or --gamma.")
-            target = runner.policy(task.target, "target")
-            self._estimator.task = replace(task, targets={TARGET: target}, behavior=runner.behavior)
-            self._runner = runner
-        return self._runner
-
-    def _take(self, runner: Runner, steps: int) -> dict[int, Transitions]:
-        task, source = self._estimator.task, runner.source.from_row(self.num_timesteps)
-        try:
-            parts = runner.take(steps)
-        except BaseException as error:
-            self._runner = None  # it may have stopped in mid-step
-            if isinstance(error, checks.RowError):
-                raise error.at(source.where) from None
-            raise
-        own = {} if task.gamma is None or "gamma" in task.borrowed else {"discounts": None}
-        return {lane: unchecked(columns(data) | own, source) for lane, data in parts.items()}
+    def _try_targets(self, runner: Runner) -> None:
+        task = self._estimator.task
+        if task.target is None:
+            raise ValueError("There is no target policy to evaluate. Pass target=, or --target.")
+        if task.gamma is None and runner.inspected.problem is None:
+            raise ValueError("This environment has no discount of its own. Pass gamma=, or --gamma.")
+        self._estimator.task = replace(task, targets={TARGET: runner.policy(task.target, "target")})
 
     def _add(self, parts: dict[int, Transitions], watched: bool = False) -> None:
         self._estimator.recent = deque(maxlen=4) if watched else None

@@ -1,41 +1,40 @@
 """`Horde`: many predictions from one stream."""
 
-import copy
-import json
-import tempfile
-import zipfile
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from gbe_agents.archives import Refusal, opened
+from gbe_agents.inference.findings import Finding
+from gbe_agents.inference.task import Task
 from gbe_agents.reports.wording import printable
 from gbe_agents.td.acting import OnlineLearner
-from gbe_agents.td.agent import GBEAgent
-from gbe_agents.td.callbacks import TensorBoardCallback
-from gbe_agents.td.environment import is_own
+from gbe_agents.td.bands import Band, make_bands
+from gbe_agents.td.completion import completed
+from gbe_agents.td.environment import make_task
 from gbe_agents.td.gradient.methods import ETD
-from gbe_agents.td.method import LinearMethod
-from gbe_agents.td.predictions import Yardstick, as_predicted, predictions_of
-from gbe_agents.td.saving import archive
-from gbe_agents.td.traces.rows import SharedTables
+from gbe_agents.td.method import LinearMethod, as_linear
+from gbe_agents.td.predictions import Predicted, Yardstick, own_visits, predictions_of
+from gbe_agents.td.solving import solve
+from gbe_agents.td.stream.estimator import Estimator
+from gbe_agents.td.stream.values import LinearValues
 from gbe_agents.td.traces.rules import Rule
 from gbe_gym.collection.runners import Runner
-from gbe_gym.collection.wrappers import Environment, InspectedEnv
+from gbe_gym.collection.wrappers import Environment
 from gbe_gym.data import batches
 from gbe_gym.data.batches import Batch
-from gbe_gym.data.files import PathLike, replacing
+from gbe_gym.data.files import PathLike
 from gbe_gym.data.transitions import Transitions, with_columns
 from gbe_gym.data.types import FeatureMap
-from gbe_gym.features.tabular import Catalogue
-from gbe_gym.policies.base import PolicyLike
+from gbe_gym.policies.base import Policy, PolicyLike
+from gbe_gym.policies.conversion import as_policy
+from gbe_gym.policies.example import Example
 from gbe_gym.prediction import Prediction
 
-VERSION = 1  # of the list of predictions in a saved horde. Each is saved as an agent, with a version of its own.
+SIGNALS_AT_ONCE = 10**6  # rows times predictions
+RECHECKED = 1.125  # `value` looks for warnings again once the steps have grown so many times
 
 
 class Horde(OnlineLearner):
@@ -62,7 +61,7 @@ class Horde(OnlineLearner):
         self,
         env: Environment | None = None,
         *,
-        predictions: Mapping[str, Prediction] | None = None,
+        predictions: Mapping[Any, Prediction] | None = None,
         features: FeatureMap | None = None,
         method: LinearMethod | None = None,
         trace: Rule | None = None,
@@ -70,64 +69,66 @@ class Horde(OnlineLearner):
         seed: int | None = None,
         tensorboard_log: PathLike | None = None,
     ) -> None:
-        self.env = env
-        self.predictions = predictions_of(None if env is None else InspectedEnv(env), predictions)
-        settings: dict[str, Any] = {
-            "method": method or ETD(),
-            "trace": trace,
-            "features": features,
-            "behavior": behavior,
-            "seed": seed,
-        }
-        self._agents = {
-            name: GBEAgent(env, target=one.target, gamma=one.gamma, interest=one.interest, **settings)
-            for name, one in self.predictions.items()
-        }
-        self._logger = None if tensorboard_log is None else TensorBoardCallback(tensorboard_log)
-        self._share_features()
+        super().__init__(env, tensorboard_log)
+        self.predictions = predictions_of(self._inspected, predictions)
+        for one in {id(one.target): one for one in self.predictions.values()}.values():
+            as_policy(one.target, None)
+        task = make_task(
+            self._inspected, None, behavior, Task(features=features, seed=None if seed is None else int(seed))
+        )
+        borrowed = tuple(name for name in task.borrowed if name in ("features", "behavior"))
+        task = Task(features=task.features, behavior=task.behavior, seed=task.seed, borrowed=borrowed)
+        self._tables: dict[bytes, Any] = {}
+        self._set_bands(make_bands(self.predictions, task, as_linear(method or ETD()), trace))
+        self._targets: dict[int, Policy] = {}
+        self._yardsticks: tuple[Batch, dict[Any, Yardstick]] | None = None  # if they are the environment's own
+        self._checked_at, self._warned = 0, set[tuple[Any, str]]()
 
     @property
-    def num_timesteps(self) -> int:
-        """How many transitions it has learned from."""
-        return self._first.num_timesteps
+    def theta(self) -> dict[Any, np.ndarray]:
+        """Each prediction's weights, by name."""
+        return self._by_name([values.thetas.copy() for values in self._values()])
 
-    def value(self, observations: Batch) -> dict[str, np.ndarray]:
-        """Each prediction at a batch of observations, by name.
+    def value(self, observations: Batch) -> dict[Any, np.ndarray]:
+        """Each prediction at a batch of observations, by name. What is new among `warnings` gives a UserWarning.
 
         Args:
             observations: A batch, with time first.
         """
-        return {name: agent.value(observations) for name, agent in self._agents.items()}
+        found = self._at(observations)
+        if self.num_timesteps >= RECHECKED * self._checked_at:
+            self._warn()
+        return found
 
-    def errors(self) -> dict[str, float]:
+    def errors(self) -> dict[Any, float]:
         """The root mean squared error of each prediction that has true values, weighted by visits and interest."""
-        yardsticks = self._exact_yardsticks or self._yardsticks(self._first._values().run.sample.observations, None)
-        return {name: one.error(self._agents[name].value(one.observations)) for name, one in yardsticks.items()}
+        states, yardsticks = self._yardsticks or self._new_yardsticks()
+        estimates = self._at(states) if yardsticks else {}
+        return {name: one.error(estimates[name]) for name, one in yardsticks.items()}
+
+    def warnings(self) -> dict[Any, list[str]]:
+        """The reasons not to believe each prediction that has any, such as weights that have not settled."""
+        return {name: [one.text for one in found] for name, found in self._findings().items() if found}
 
     def save(self, path: PathLike) -> None:
-        """Write a versioned file without pickle. If that fails, any old file stays whole.
+        """Write a versioned file without pickle, and without rows of the log. If that fails, any old file stays whole.
 
         Args:
             path: The file.
         """
-        listed = [{"name": name, "has_cumulant": one.cumulant is not None} for name, one in self.predictions.items()]
-        with tempfile.TemporaryDirectory() as folder, replacing(path) as file, zipfile.ZipFile(file, "w") as bundle:
-            bundle.writestr(
-                "horde.json", json.dumps({"format": "gbe-gym horde", "version": VERSION, "predictions": listed})
-            )
-            for number, agent in enumerate(self._agents.values()):
-                agent.save(Path(folder, "agent"))
-                bundle.write(Path(folder, "agent"), f"{number}.gbe")
+        from gbe_agents.td.saving import hordes
+
+        hordes.save(self._bands, self._targets, path)
 
     @classmethod
     def load(
         cls,
         path: PathLike,
         env: Environment | None = None,
-        predictions: Mapping[str, Prediction] | None = None,
+        predictions: Mapping[Any, Prediction] | None = None,
         **functions: object,
     ) -> Self:
-        """Read a saved horde. `update` resumes exactly, and `learn` from a reset of `env`.
+        """Read a saved horde. `update` resumes where it stopped, and `learn` from a reset of `env`.
 
         Args:
             path: A file that `save` wrote.
@@ -135,88 +136,93 @@ class Horde(OnlineLearner):
             predictions: Those that it was built with, unless they are the environment's own.
             **functions: Your other functions, which no file can hold, by name, such as `features=...`.
         """
-        horde = cls(env, predictions=predictions)
-        with opened(path, "horde") as bundle, tempfile.TemporaryDirectory() as folder:
-            document = json.loads(bundle.read("horde.json"))
-            if document["version"] > VERSION:
-                raise Refusal(f"{path} is from a newer gbe-gym. Upgrade gbe-gym.")
-            saved = {one["name"]: one["has_cumulant"] for one in document["predictions"]}
-            if saved != {name: one.cumulant is not None for name, one in horde.predictions.items()}:
-                raise Refusal(
-                    f"{path} holds other predictions: {', '.join(map(str, saved))}. Pass those as predictions=."
-                )
-            for number, name in enumerate(saved):
-                file = bundle.extract(f"{number}.gbe", folder)
-                own = vars(horde.predictions[name])
-                needed = {key: own[key] for key in archive.functions_needed(file) if key in own}
-                try:
-                    horde._agents[name] = GBEAgent.load(file, env, **needed, **functions)
-                except ValueError as error:
-                    raise Refusal(str(error).replace(file, str(path))) from None
-        horde._share_features()
+        from gbe_agents.td.saving import hordes
+
+        horde = cls(env, predictions=predictions, features=functions.get("features"))  # type: ignore[arg-type]
+        horde._set_bands(hordes.load(path, horde.predictions, functions, horde._inspected))
         return horde
 
     @property
-    def _first(self) -> GBEAgent:
-        """The one that acts for all."""
-        return next(iter(self._agents.values()))
+    def _estimator(self) -> Estimator:  # type: ignore[override]
+        return self._bands[0].estimator
 
-    def _share_features(self) -> None:
-        self._tables = SharedTables()
-        features = self._first._estimator.task.features
-        for agent in self._agents.values():
-            estimator = agent._estimator
-            estimator.task = replace(
-                estimator.task, features=features, true_values=None, keeps_returns=False, shared_tables=self._tables
-            )
-            if estimator.run is not None and features is not None and not isinstance(features, Catalogue):
-                estimator.run.features = features
+    def _set_bands(self, bands: list[Band]) -> None:
+        self._bands = bands
+        self._cached: list[LinearValues] | None = None
+        for band in bands if bands[1:] else []:
+            band.estimator.task = replace(band.estimator.task, shared_tables=self._tables)
 
-    @cached_property
-    def _exact_yardsticks(self) -> dict[str, Yardstick]:
-        """Those under the environment's own visits, if it knows them."""
-        inspected = self._first._inspected
-        if not (inspected and inspected.problem and inspected.same_states):
-            return {}
-        is_its_behavior = is_own(self._first._estimator.task, inspected, "behavior")
-        return self._yardsticks(*inspected.problem.error_weights()) if is_its_behavior else {}
-
-    def _yardsticks(self, observations: Batch, visits: np.ndarray | None) -> dict[str, Yardstick]:
-        known = {name: one for name, one in self.predictions.items() if one.true_values is not None}
-        return {name: Yardstick.of(one, observations, visits) for name, one in known.items()}
-
-    def _ready_runner(self) -> Runner:
-        return self._first._ready_runner()
-
-    def _take(self, runner: Runner, steps: int) -> dict[int, Transitions]:
-        return self._first._take(runner, steps)
-
-    def _prepared(self, data: Transitions) -> Transitions:
-        return self._first._prepared(with_columns(data, target_actions=None))
+    def _try_targets(self, runner: Runner) -> None:
+        targets = {id(one.target): one.target for one in self.predictions.values()}
+        self._targets = {key: runner.policy(target, "target") for key, target in targets.items()}
 
     def _add(self, parts: dict[int, Transitions], watched: bool = False) -> None:
         """If any prediction refuses the rows, none has learned from them."""
-        if not all(isinstance(data, Transitions) for data in parts.values()):
-            raise TypeError("Expected gbe_gym.Transitions.")
-        before = {name: copy.copy(agent._estimator) for name, agent in self._agents.items()}
+        bands, targets = self._bands, dict(self._targets)
+        stride = max(SIGNALS_AT_ONCE // len(self.predictions), 1)
         try:
-            for name, agent in self._agents.items():
-                agent._add({lane: as_predicted(data, name, self.predictions[name]) for lane, data in parts.items()})
-        except BaseException:
-            for name, agent in self._agents.items():
-                agent._estimator = before[name]
-                agent._cached = None
-            raise
+            for stream, data in parts.items():
+                for first in range(0, len(data), stride):
+                    predicted = Predicted(self._with_behavior(data[first : first + stride]), targets)
+                    bands = [band.including(stream, predicted) for band in bands]
+                    self._tables.clear()
         finally:
-            self._tables.tables.clear()
+            self._tables.clear()
+        self._bands, self._targets, self._cached = bands, targets, None
+
+    def _with_behavior(self, data: Transitions) -> Transitions:
+        task = self._estimator.task
+        if data.behavior_probs is not None or task.behavior is None:
+            return data
+        task = Task(behavior=task.behavior, borrowed=task.borrowed).tried_on(Example.of_rows(data))
+        ones = np.ones(len(data))
+        return with_columns(
+            data, behavior_probs=completed(with_columns(data, target_probs=ones, discounts=ones), task).behavior_probs
+        )
+
+    def _values(self) -> list[LinearValues]:
+        if self._cached is None:
+            estimators = [band.estimator for band in self._bands]
+            self._cached = [solve(one.current(), one.method, one.task) for one in estimators]
+            self._tables.clear()
+        return self._cached
+
+    def _at(self, observations: Batch) -> dict[Any, np.ndarray]:
+        return self._by_name([values.of_each(observations) for values in self._values()])
+
+    def _by_name(self, by_band: list[Any]) -> dict[Any, Any]:
+        pairs = (zip(band.predictions, own, strict=True) for band, own in zip(self._bands, by_band, strict=True))
+        return {name: one for own in pairs for name, one in own}
+
+    def _findings(self) -> dict[Any, list[Finding]]:
+        return self._by_name([band.warnings(values) for band, values in zip(self._bands, self._values(), strict=True)])
+
+    def _warn(self) -> None:
+        found = {(name, one.code): one for name, own in self._findings().items() for one in own}
+        new = [key for key in found if key not in self._warned]
+        self._checked_at, self._warned = self.num_timesteps, set(found)
+        if new:
+            others = len({name for name, _ in new}) - 1
+            more = f" So are {others:,} more in doubt: warnings() lists them." if others else ""
+            warnings.warn(f"The prediction {new[0][0]!r} is in doubt. {found[new[0]].text}{more}", stacklevel=3)
+
+    def _new_yardsticks(self) -> tuple[Batch, dict[Any, Yardstick]]:
+        known = {name: one for name, one in self.predictions.items() if one.true_values is not None}
+        own = own_visits(self._inspected, self._estimator.task) if known else None
+        states, visits = own or (self._values()[0].run.sample.observations, None)
+        found = (
+            states,
+            {name: Yardstick.of(one.true_values, one.interest, states, visits) for name, one in known.items()},
+        )
+        self._yardsticks = found if own else None
+        return found
 
     def _scalars(self) -> dict[str, float]:
         errors = self.errors()
-        scalars = {f"error/{printable(name)}": error for name, error in errors.items()}
-        observations = batches.take(self._first._values().run.sample.observations, slice(256))
-        scalars |= {
-            f"mean_value/{printable(name)}": float(one.mean()) for name, one in self.value(observations).items()
-        }
+        scalars = {f"error/{printable(str(name))}": error for name, error in errors.items()}
+        means = self._at(batches.take(self._values()[0].run.sample.observations, slice(256)))
+        scalars |= {f"mean_value/{printable(str(name))}": float(one.mean()) for name, one in means.items()}
+        scalars["warnings"] = len(self.warnings())
         return scalars | {"mean_error": float(np.mean(list(errors.values())))} if errors else scalars
 
     def _picture(self) -> None:

@@ -7,51 +7,40 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from gbe_agents.inference.task import Task
-from gbe_agents.td.traces.coefficients import TraceCoefficients
-from gbe_agents.td.traces.rules import Rule
+from gbe_agents.td.traces.rules import Auto, Rule, check_rule
 from gbe_agents.td.traces.steps import Steps
-from gbe_agents.td.traces.tracing import Piece
+from gbe_agents.td.traces.tracing import TraceRecord
 
 MOST_BLOCKS, SMALLEST_BLOCK = 20, 8
 
 
-class Scales(NamedTuple):
-    """Root mean squares over the first rows: of |phi|, and of |e| times the ratio in the TD error."""
+class Place(NamedTuple):
+    """Where some steps stand in a run."""
 
-    feature: float
-    trace: float
-
-
-class TracedSteps(NamedTuple):
-    """Some consecutive steps of one stream, with their traces."""
-
-    steps: Steps
-    coefficients: TraceCoefficients
-    pieces: Iterable[Piece]
-    lane: int  # which environment
+    stream: int  # which environment
     position: int  # how many rows came before, over all environments
-    totals: np.ndarray  # the features summed over episode starts, and over all steps
+    totals: np.ndarray  # their features, summed over episode starts and over all steps
+    is_watched: bool = False  # whether their traces are to be shown
 
 
 class Learner(ABC):
-    """The state of a method, as a dataclass of plain values.
+    """What a method has learned, as a dataclass of plain values. It keeps each stream's traces.
 
     Attributes:
         detailed: its report uses the sums for the doubly robust baseline, and the ratios by feature.
         needs_room: its memory grows with the features fast enough to need a check.
-        fuses_traces: its own loop moves dense traces along, which spares writing them out; see `run_traces`.
     """
 
     detailed: ClassVar[bool] = True
     needs_room: ClassVar[bool] = True
-    fuses_traces: ClassVar[bool] = False
 
-    @property
-    def uses_traces(self) -> bool:
-        return True
+    @abstractmethod
+    def learn(self, steps: Steps, rule: Rule, place: Place) -> TraceRecord | None:
+        """Learn from consecutive steps of one stream. Return their traces' record, if they are watched."""
 
-    def observe(self, steps: Steps) -> None:  # noqa: B027
-        """See some steps before their traces are made."""
+    @abstractmethod
+    def widen(self, width: int) -> None:
+        """Make room for features that have appeared."""
 
     def absorb(self, other: Self) -> None:
         """Add an independent shard that started from the same empty state."""
@@ -61,13 +50,6 @@ class Learner(ABC):
         """Get ready to reach `total` rows. No stretch will cross a multiple of the number returned."""
         return 2**62
 
-    @abstractmethod
-    def widen(self, width: int) -> None:
-        """Make room for features that have appeared."""
-
-    @abstractmethod
-    def learn(self, traced: TracedSteps) -> None: ...
-
 
 class LinearMethod(ABC):
     """The settings of a method that learns weights from a stream. `_name` is what a report calls it."""
@@ -75,6 +57,11 @@ class LinearMethod(ABC):
     _name: ClassVar[str]
     _sums_shards: ClassVar[bool] = False
     _chooses_bound: ClassVar[bool] = False  # whether it can run under `Auto`
+
+    @property
+    def _title(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
 
     @property
     def _can_count(self) -> bool:
@@ -93,16 +80,19 @@ class LinearMethod(ABC):
     @abstractmethod
     def _default_rule(self, scale: float) -> Rule: ...
 
-    def _own_rule(self, rule: Rule, task: Task) -> Rule:
-        """Return the rule that it runs for the user's, or refuse one with which it is not defined."""
-        return rule
+    def _check_rule(self, rule: Rule | None, task: Task) -> None:
+        """Refuse a rule, or a task, with which it is not defined."""
+        check_rule(rule)
+        if isinstance(rule, Auto) and not self._chooses_bound:
+            raise ValueError("Auto() works with LSTD only. Leave trace out, or pass one such as Bounded(50).")
 
     @abstractmethod
     def _check_size(self, width: int, rule: Rule, sparse: bool) -> None:
         """Refuse a number of features that would not fit in memory."""
 
     @abstractmethod
-    def _start(self, width: int, rule: Rule, scales: Scales) -> Learner: ...
+    def _start(self, width: int, rule: Rule, task: Task, scale: float, first: Iterable[tuple[int, Steps]]) -> Learner:
+        """`scale` is the root mean square of |phi| over the `first` steps, which come with their streams' numbers."""
 
     def _start_counting(self, width: int, rule: Rule, task: Task) -> Learner:
         """For a method that can count."""

@@ -9,7 +9,7 @@ from gbe_agents.inference.task import Task
 from gbe_agents.td.environment import make_task
 from gbe_agents.td.stream.preparation import make_steps
 from gbe_agents.td.traces import rows
-from gbe_agents.td.traces.coefficients import components
+from gbe_agents.td.traces.coefficients import components, ratios_of
 from gbe_agents.td.traces.rules import Auto, Rule, Scaling
 from gbe_agents.td.traces.steps import Steps
 from gbe_agents.theory.operator import Operator
@@ -149,7 +149,8 @@ def _exact_lambdas(rule: Rule, steps: Steps) -> np.ndarray | None:
     """The lambda after each outcome, or None if it depends on the trace."""
     if not isinstance(rule, Scaling):
         return None
-    ratio, beta, bound = rule._factors(steps)
+    numbers = rule._numbers(steps.data)
+    ratio, beta, bound = ratios_of(numbers, steps), numbers.lam, numbers.bound
     if np.any((bound != 0) & np.isfinite(bound) & (beta != 0)):
         return None
     return beta * (bound != 0) * np.divide(ratio, steps.rho, out=np.zeros(len(steps)), where=steps.rho > 0)

@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from gbe_agents.td.counts.sums import TransitionCounts
-from gbe_agents.td.method import Learner, TracedSteps
+from gbe_agents.td.method import Learner, Place
+from gbe_agents.td.traces.rules import Rule
 from gbe_agents.td.traces.steps import Steps
+from gbe_agents.td.traces.tracing import TraceRecord
 
 MOST_LADDER_STATES = 512
 
@@ -18,10 +20,6 @@ class CountsLearner(Learner):
     counts: TransitionCounts = field(default_factory=TransitionCounts)
     needs_room: ClassVar[bool] = False
 
-    @property
-    def uses_traces(self) -> bool:
-        return self.ladder is not None
-
     def prepare(self, total: int) -> int:
         return self.ladder.prepare(total) if self.ladder else super().prepare(total)
 
@@ -31,14 +29,11 @@ class CountsLearner(Learner):
         elif self.ladder:
             self.ladder.widen(width)
 
-    def observe(self, steps: Steps) -> None:
+    def learn(self, steps: Steps, rule: Rule, place: Place) -> TraceRecord | None:
         self.counts = self.counts.including(steps)
         if steps.ratios is None or steps.data.clusters is not None:
             self.ladder = None
-
-    def learn(self, traced: TracedSteps) -> None:
-        assert self.ladder is not None
-        self.ladder.learn(traced)
+        return self.ladder.learn(steps, rule, place) if self.ladder else None
 
     def absorb(self, other: "CountsLearner") -> None:
         self.counts += other.counts

@@ -10,21 +10,22 @@ import numpy as np
 
 from gbe_agents.inference.allowances import STAGE_DEVIATIONS, Allowance, Allowances, Reason, Z
 from gbe_agents.inference.findings import Finding, warning
-from gbe_agents.td.gradient.history import STAGES_KEPT, Moments, WeightHistory
+from gbe_agents.td.gradient.history import STAGES_KEPT, Moments, Period
 
 MOST_RECENT_MOVE, MOST_MOVE = 0.05, 0.2  # over the last half of the stages, beyond noise; and over them all
 MOST_SCATTER = 0.15
 MOST_IMBALANCE = 0.15
 CURE = "It gives no interval until then. Learn from more steps, or use LSTD."
+TOO_EARLY = warning("not_converged", "There are too few steps to tell whether the weights have converged.", CURE)
 
 
 class Convergence:
-    """`sampled` gives the values of some typical observations under each row of weights."""
+    """Of one prediction, once all the stages that are kept have been filled."""
 
-    def __init__(self, history: WeightHistory, theta: np.ndarray, sampled: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.stages, self.theta, self.sampled = history.stages, theta, sampled
-        self.means = np.array([stage.mean_theta for stage in self.stages])
-        self.late = Moments(*sum((stage.sums for stage in self.stages[STAGES_KEPT // 2 :]), np.zeros(len(Moments()))))
+    def __init__(self, stages: list[Period], theta: np.ndarray) -> None:
+        self.theta = theta
+        self.means = np.array([stage.mean_theta for stage in stages])
+        self.late = Moments(*sum((stage.sums for stage in stages[STAGES_KEPT // 2 :]), np.zeros(len(Moments()))))
 
     @property
     def imbalance(self) -> float:
@@ -34,10 +35,9 @@ class Convergence:
             return late.earned / late.stiffness - 1
         return math.inf if late.squared_value else 0.0
 
-    def doubt(self) -> Finding | None:
-        if len(self.stages) < STAGES_KEPT:
-            return warning("not_converged", "There are too few steps to tell whether the weights have converged.", CURE)
-        *values, reported = self.sampled(np.vstack([self.means, self.theta])).T
+    def doubt(self, sampled: Callable[[np.ndarray], np.ndarray]) -> Finding | None:
+        """`sampled` gives the values of some typical observations under each row of weights."""
+        *values, reported = sampled(np.vstack([self.means, self.theta])).T
         size = float(np.linalg.norm(reported)) or 1.0
         quarters = np.reshape(values, (4, STAGES_KEPT // 4, -1)).mean(axis=1) / size
         noise = float(np.linalg.norm(np.diff(values, 2, axis=0))) / size / math.sqrt(6 * (STAGES_KEPT - 2))

@@ -5,7 +5,7 @@ the data changes nothing.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,14 +46,14 @@ class Moments(NamedTuple):
     squared_start_value: float = 0.0
 
     @property
-    def is_explained(self) -> bool:
+    def is_explained(self) -> Any:
         """Whether the rewards account for the size of the values, as they do not once TD diverges."""
-        return 0 < self.stiffness < 2 * self.earned
+        return (self.stiffness > 0) & (self.stiffness < 2 * self.earned)
 
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """Sums over some steps: of the weights, of e delta, and of the `Moments`."""
+    """Sums over some steps: of the weights, of e delta, and of the `Moments`. Lanes, if any, are the first axis."""
 
     theta: np.ndarray
     residual: np.ndarray
@@ -61,11 +61,11 @@ class Period:
 
     @property
     def moments(self) -> Moments:
-        return Moments(*self.sums.tolist())
+        return Moments(*self.sums.T)
 
     @property
     def mean_theta(self) -> np.ndarray:
-        return self.theta / self.moments.steps
+        return self.theta / self.sums[..., :1]
 
     def __add__(self, other: "Period") -> "Period":
         return Period(self.theta + other.theta, self.residual + other.residual, self.sums + other.sums)
@@ -90,11 +90,9 @@ class WeightHistory:
             return WeightHistory(self.shortest, self.stages, since, epoch)
         return WeightHistory(self.shortest, (*self.stages, since)[-STAGES_KEPT:], None, epoch)
 
+    def stages_of(self, lane: int) -> list[Period]:
+        return [Period(stage.theta[lane], stage.residual[lane], stage.sums[lane]) for stage in self.stages]
+
     def widened(self, width: int) -> "WeightHistory":
         since, last = (period and period.widened(width) for period in (self.since, self.last))
         return WeightHistory(self.shortest, tuple(stage.widened(width) for stage in self.stages), since, last)
-
-
-def cosine(one: np.ndarray, other: np.ndarray) -> float:
-    size = np.linalg.norm(one) * np.linalg.norm(other)
-    return float(one @ other / size) if 0 < size < np.inf else 0.0

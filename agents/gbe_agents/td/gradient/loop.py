@@ -1,263 +1,262 @@
-"""The compiled loop of the gradient methods.
+"""The one loop of the gradient methods. It works out a step's numbers, calls the algorithm, and makes the moves.
 
-Nothing here touches all the weights at every step, so sparse features cost only their trace's support:
+Its lanes are the predictions of a horde or the settings of a sweep. An agent has one.
 
-- theta and x are each a scale times a stored vector. Projection and TDRC's decay change the scale alone.
-- The weighted sum of past thetas is `MASS * stored theta - LAG`, where LAG gathers each change of the stored
-  vector times the MASS before it.
-
-GTDb's correction needs the next step's carry. A step uses the carry that it expects (0 for action values,
-where the next action decides) and leaves in `pending` what the next step needs to make up any difference.
+An algorithm is told the next carry, which the next row can still change: by a jump that no flag announced, or for
+action values by its action. So a step uses the carry that it expects, which is 0 for action values. It leaves what each
+unit of carry would have added to theta, and the next step makes up the difference.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
+from numba import types
+from numba.extending import overload
 
-from gbe_agents.td.gradient.quick_start import quick_step
-from gbe_agents.td.gradient.vectors import (
-    LAG,
-    RESIDUAL,
-    SCRATCH,
-    THETA,
-    X,
-    move,
-    products,
-    trace_entries,
-    trace_entry,
-    trace_row,
+from gbe_agents.td.gradient import bookkeeping, links, vectors
+from gbe_agents.td.gradient.algorithms import Move, Step, move
+from gbe_agents.td.gradient.lanes import anywhere, get, inlined, may_count, put, where
+from gbe_agents.td.gradient.layout import (
+    ALPHA_FACTOR,
+    CARRY,
+    ETA_FACTOR,
+    EXPECTED,
+    GAIN,
+    MASS,
+    OWED,
+    THETA_SCALE,
+    X_SCALE,
+    Form,
+    Path,
+    Records,
+    Settings,
+    State,
+    Switches,
 )
-from gbe_agents.td.traces.rows import FAST, Table, add_row, row_times
+from gbe_agents.td.gradient.quick_start import quick_step, restrained_gain
+from gbe_agents.td.gradient.vectors import Units
+from gbe_agents.td.traces.rows import Table
 
-TD, GTDA, GTDB, TDRC, HTD, PROXIMAL = range(6)
-# The entries of `scalars`. The last three are the quick start's gain, and the largest reward and discount so far.
-THETA_SCALE, X_SCALE, SQUARE, MASS, TOTAL, TYPICAL, QUICK, MOST_REWARD, MOST_DISCOUNT = range(9)
-EXPECTED, OWED, TRACED_VALUE = range(3)  # rows of `pending`
-SMALLEST_SCALE = 1e-3
-BLOW_UP = 1e6  # times the largest reward or first value
+FINISHED = -1
 
 
-class Span(NamedTuple):
-    """Which steps of a stretch to learn from."""
+def make_loop(update: Callable[[Step], Any], fields: tuple[Any, ...], fixed: tuple[bool, ...]) -> Callable[..., int]:
+    """Return the loop for an algorithm and the `fields` of a `Form`, ready to be compiled. A lean one has its switches
+    `fixed`, which is quicker. The others read them as they run, which spares compiling each mixture.
 
-    first: int
-    stop: int
-    base: int  # the step at which the traces start
-    before: int  # the table's row for the state that the step before step 0 led to
-    position: int  # how many steps earlier stretches held
+    It takes a table and the tuples of `layout`, which numba reads faster without their names. It returns the step at
+    which the weights blew up, or `FINISHED`.
+    """
 
+    def loop(
+        table: Table, path: Any, signals: Any, settings: Any, switches: Any, span: Any, state: Any, records: Any
+    ) -> int:
+        form, steps = Form(*fields), Path(*path)
+        on = Switches(*fixed) if form.is_lean else Switches(*switches)
+        given, own, written = Settings(*settings), State(*state), Records(*records)
+        first, stop, base, before = span
+        ratios, weights, discounts, rewards, interests = signals
+        scalars = own.scalars
+        is_full = not form.is_lean
+        size = vectors.resume(table, own)
+        recorded = 0
+        for t in range(first, stop):
+            number = get(steps.numbers, t)
+            recorded = bookkeeping.record_weights(own, on.averages, written, recorded, number - 1)
+            at = get(steps.rows, t), get(steps.next_rows, t)
+            ratio, rho = _at(ratios, t), _at(weights, t)
+            discount = where(steps.ends[t], 0.0, _at(discounts, t))
+            reward, interest = _at(rewards, t), _at(interests, t)
+            scale = get(scalars, THETA_SCALE) if form.projects else 1.0
+            per_theta = 1 / scale
+            mass = get(scalars, MASS)
 
-class PerStep(NamedTuple):
-    """The interest and the step sizes may be one number for all steps."""
-
-    following: np.ndarray
-    ratios: np.ndarray
-    discounts: np.ndarray
-    rewards: np.ndarray
-    interest: np.ndarray
-    alphas: np.ndarray
-    etas: np.ndarray
-
-
-class Settings(NamedTuple):
-    kind: int
-    radius: float
-    averaged: bool
-    looks_ahead: bool  # whether the next step's carry is known before its action
-    alpha_factor: float
-    eta_factor: float
-    regularization: float  # TDRC's beta
-
-
-class State(NamedTuple):
-    """The arrays that the loop changes."""
-
-    vectors: np.ndarray
-    scalars: np.ndarray
-    pending: np.ndarray
-    moments: np.ndarray
-    e_x: np.ndarray  # each trace's product with x
-
-
-def first_scalars(theta: np.ndarray, quick_gain: float) -> np.ndarray:
-    return np.array([1.0, 1.0, theta @ theta, 0.0, 0.0, np.abs(theta).sum(), quick_gain, 0.0, 0.0])
-
-
-def weights(vectors: np.ndarray, scalars: np.ndarray, averaged: bool) -> np.ndarray:
-    if averaged and scalars[TOTAL]:
-        return (scalars[MASS] * vectors[THETA] - vectors[LAG]) / scalars[TOTAL]
-    return scalars[THETA_SCALE] * vectors[THETA]
-
-
-@register_jitable(inline="always")
-def _of(values: np.ndarray, t: int) -> float:
-    return values[np.uint32(min(t, len(values) - 1))]
-
-
-@register_jitable(inline="always")
-def _count(moments: np.ndarray, delta: float, value: float, stiffness: float, earned: float, starts: bool) -> None:
-    """In the order of `history.Moments`."""
-    moments[0] += 1.0
-    moments[1] += delta * delta
-    moments[2] += value
-    moments[3] += value * value
-    moments[4] += stiffness
-    moments[5] += earned
-    if starts:
-        moments[6] += 1.0
-        moments[7] += value
-        moments[8] += value * value
-
-
-@register_jitable(inline="always")
-def _restrain(scalars: np.ndarray, value: float, reward: float, discount: float) -> bool:
-    """Return whether a value is far beyond what the rewards allow. That halves the quick start, which is plain TD."""
-    scalars[MOST_REWARD] = max(scalars[MOST_REWARD], abs(reward))
-    scalars[MOST_DISCOUNT] = max(scalars[MOST_DISCOUNT], discount)
-    is_beyond = abs(value) * (1 - scalars[MOST_DISCOUNT]) > 2 * scalars[MOST_REWARD]
-    if is_beyond:
-        scalars[QUICK] = scalars[QUICK] / 2 if scalars[QUICK] > 1e-3 else 0.0
-    return is_beyond
-
-
-@register_jitable(fastmath=FAST, error_model="numpy", forceinline=True, _nrt=False)
-def _overlaps(
-    table: Table, slots: tuple[int, ...], traces: Table, at: Any, discount: float, scratch: np.ndarray
-) -> Any:
-    """Return e.e, e.phi, phi.phi and |phi - g phi'|^2, from which the half step of Proximal GTD2 follows."""
-    row, t, after = at
-    add_row(table, t, 1.0, scratch)
-    phi_phi = row_times(table, t, scratch)
-    phi_after = row_times(table, after, scratch)
-    e_e = e_phi = 0.0
-    first, stop = trace_entries(table, traces, row)
-    for entry in range(first, stop):
-        feature, e = trace_entry(table, slots, traces, row, entry)
-        e_e += e * e
-        e_phi += e * scratch[feature]
-    add_row(table, t, -1.0, scratch)
-    add_row(table, after, 1.0, scratch)
-    after_after = row_times(table, after, scratch)
-    add_row(table, after, -1.0, scratch)
-    return e_e, e_phi, phi_phi, phi_phi - 2 * discount * phi_after + discount**2 * after_after
-
-
-@njit(cache=True, fastmath=FAST, error_model="numpy", _nrt=False)  # with no counting of references to arrays
-def run(
-    slots: tuple[int, ...],
-    table: Table,
-    traces: Table,
-    coefficients: Any,
-    span: Span,
-    per_step: PerStep,
-    settings: Settings,
-    state: State,
-) -> int:
-    """Learn from a span of steps. Returns the step at which the weights blew up, or -1."""
-    first, stop, base, before, position = span
-    following, ratios, discounts, rewards, interest, alphas, etas = per_step
-    _, _, _, cuts, carries, _ = coefficients
-    kind, radius, averaged, looks_ahead, alpha_factor, eta_factor, regularization = settings
-    vectors, scalars, pending, moments, e_x = state
-    arrays = theta, x, lag, _ = vectors[THETA], vectors[X], vectors[LAG], vectors[RESIDUAL]
-    scale = scalars[THETA_SCALE]
-    x_scale = scalars[X_SCALE]
-    square = scalars[SQUARE]
-    mass = scalars[MASS]
-    total = scalars[TOTAL]
-    typical = scalars[TYPICAL]
-    for t in range(first, stop):
-        at = (trace_row(table, slots, traces, coefficients, t, base), t, following[t])
-        owed = 0.0
-        for k in range(len(slots)):
-            owed += ((0.0 if cuts[t] else carries[t, k]) - pending[EXPECTED, k]) * pending[OWED, k]
-        if owed != 0:
-            expected = (np.int64(following[t - 1]) if t else before) if looks_ahead else t
-            square += move(
-                table, slots, traces, (at[0], expected, at[2]), arrays, (0.0, owed / scale, 0.0, 0.0, 0.0, 0.0), mass
-            )
-
-        value, next_value, phi_x = products(table, slots, traces, at, vectors, e_x)
-        value = scale * value
-        next_value = scale * next_value
-        phi_x = x_scale * phi_x
-        typical = max(typical, abs(rewards[t]))
-        if not abs(value) + abs(phi_x) <= BLOW_UP * typical:
-            return t
-        rho = ratios[t]
-        discount = discounts[t]
-        alpha = alpha_factor * _of(alphas, t)
-        eta = 0.0 if kind == TD else eta_factor * _of(etas, t)
-        delta = rho * (rewards[t] + discount * next_value - value)
-        pending[TRACED_VALUE, 0] = value + (0.0 if cuts[t] else carries[t, 0] * pending[TRACED_VALUE, 0])
-        traced = pending[TRACED_VALUE, 0] * rho
-        _count(moments, delta, value, traced * (value - discount * next_value), traced * rewards[t], cuts[t])
-
-        if scalars[QUICK] != 0:
-            is_beyond = _restrain(scalars, value, rewards[t], discount)
-            if rho != 0 and not is_beyond:
-                steps = scalars[QUICK], rho, delta / scale, mass
-                if kind == HTD:
-                    square += quick_step(table, slots[:1], traces, at, vectors, steps)
-                else:
-                    square += quick_step(table, slots, traces, at, vectors, steps)
-        if kind == PROXIMAL:
-            e_e, e_phi, phi_phi, squared_difference = _overlaps(table, slots, traces, at, discount, vectors[SCRATCH])
-            pull = _of(interest, t) * phi_x
-            whole_e_x = e_x.sum()
-            e_x[:] = 0.0
-            e_x[0] = whole_e_x + eta * (delta * e_e - pull * e_phi)
-            phi_x += eta * (delta * e_phi - pull * phi_phi)
-            delta -= alpha * rho * rho * whole_e_x * squared_difference
-        follows_x = kind in (GTDA, PROXIMAL)
-        theta_e = 0.0 if follows_x else alpha * delta
-        theta_phi = theta_after = 0.0
-        for k in range(0 if kind == HTD else len(slots)):
-            correction = alpha * x_scale * e_x[k]
-            theta_after -= rho * discount * correction
-            if follows_x:
-                theta_phi += rho * correction
+            is_carried = _enter(form, on, own.links, given.rule, steps, t, ratio)
+            growth = 0.0
+            if is_full and form.has_x:
+                expected = at[0] if on.of_actions else get(steps.next_rows, t - 1) if t else np.uint32(before)
+                growth = _make_up(table, form, own, expected, per_theta)
+            carry = get(own.links, (0, CARRY))
+            size = size if is_carried else 0
+            e_x = z_x = next_carry = 0.0
+            is_traced = not form.needs_ratio or (is_full and (on.of_actions or len(written.traces) > 0))
+            is_traced = is_traced or anywhere(rho != 0)
+            if is_traced:
+                size = vectors.make_room(table, at[0], form.traces + form.is_hybrid, own, size, number)
+                numbers = ratio, discount, interest
+                e_x, z_x, next_carry = _advance(table, form, on, own, size, given, steps, t, numbers, written.traces)
             else:
-                pending[EXPECTED, k], pending[OWED, k] = (
-                    (carries[t + 1, k] if looks_ahead else 0.0),
-                    correction,
-                )
-                theta_after += pending[EXPECTED, k] * correction
-        if kind == TDRC:
-            x_scale *= 1 - eta * regularization
-            if not SMALLEST_SCALE < abs(x_scale) <= 1:
-                for j in range(len(x)):
-                    x[j] *= x_scale
-                x_scale = 1.0
-        per_theta = 1 / scale
-        per_x = eta / x_scale
-        by = (theta_e * per_theta, theta_phi * per_theta, theta_after * per_theta)
-        x_by = (per_x * delta, -per_x * _of(interest, t) * phi_x, delta)
-        if kind == HTD:
-            on_policy = e_x[len(slots) - 1]
-            correction = alpha * (rho * e_x[0] - on_policy) * per_theta
-            hybrid = (by[0], correction, -discount * correction, x_by[0], -eta * on_policy, delta)
-            square += move(table, slots[:1], traces, at, arrays, hybrid, mass)
-            add_row(table, at[2], eta * discount * on_policy, x)
-        else:
-            square += move(table, slots, traces, at, arrays, by + x_by, mass)
+                size = _drop_traces(form, own.links)
 
-        if scale * scale * square > radius * radius:
-            scale = radius / math.sqrt(square)
-            if scale < SMALLEST_SCALE:
-                square = 0.0
-                for j in range(len(theta)):
-                    lag[j] -= mass * theta[j]
-                    theta[j] *= scale
-                    square += theta[j] * theta[j]
-                scale, mass = 1.0, 0.0
-        if averaged:
-            number = position + t + 1.0
-            mass += number * number * scale
-            total += number * number
-    scalars[THETA_SCALE], scalars[X_SCALE], scalars[SQUARE] = scale, x_scale, square
-    scalars[MASS], scalars[TOTAL], scalars[TYPICAL] = mass, total, typical
-    return -1
+            value, next_value, phi_x = vectors.values(table, at, own.vectors, is_full or is_traced, is_traced)
+            x_scale = get(scalars, X_SCALE)
+            value *= scale
+            next_value *= scale
+            phi_x = phi_x * x_scale if form.has_x else 0.0
+            delta = rho * (reward + discount * next_value - value)
+            if is_full:
+                if bookkeeping.has_blown_up(scalars, abs(value) + abs(phi_x), reward) and on.stops_diverging:
+                    return t
+                bookkeeping.count_moments(own, carry, steps.cuts[t], (delta, rho, reward, value, discount * next_value))
+                gain = restrained_gain(scalars, value, reward, discount)
+                if size and anywhere(gain * rho != 0):
+                    growth += quick_step(table, form, at[0], own, size, gain, rho, delta * per_theta)
+
+            sizes = _step_sizes(form, scalars, given, number - base - 1)
+            products = (e_x * x_scale, interest * phi_x, z_x * x_scale)
+            overlaps = vectors.overlaps(table, form, at, own, size, discount)
+            rest = (delta, rho, discount, interest) + sizes + products + overlaps  # noqa: RUF005
+            theta, x = _as_pair(update(Step(next_carry, *rest)))
+            if is_full and form.has_x and (on.of_actions or t + 1 == stop or steps.cuts[t + 1]):
+                slope = _as_pair(update(Step(next_carry + 1, *rest)))[0].next_phi - theta.next_phi
+                _leave_owed(form, on, own.links, slope, e_x)
+            elif is_full and form.has_x:
+                _leave_owed(form, on, own.links, 0.0, e_x)
+
+            per_x = 1.0
+            if may_count(x.decay):
+                per_x = 1 / bookkeeping.decay_x(own, 1 - x.decay)
+            growth += vectors.apply(
+                table, form, at, own, size, is_traced, (theta, x), delta, Units(per_theta, per_x, mass)
+            )
+            if may_count(x.decay) and t + 1 < stop and get(steps.numbers, t + 1) > number + 1:
+                kept = 1.0
+                for idle in range(number, get(steps.numbers, t + 1) - 1):
+                    nothing = Step(0.0, *(_ZEROS[:4] + _step_sizes(form, scalars, given, idle - base) + _ZEROS))
+                    kept *= 1 - _as_pair(update(nothing))[1].decay
+                bookkeeping.decay_x(own, kept)
+            if form.projects:
+                bookkeeping.project(own, growth, get(given.constants, 1))
+            if is_full and on.averages:
+                bookkeeping.count_in_mean(scalars, float(number))
+        bookkeeping.record_weights(own, on.averages, written, recorded, 2**62)
+        own.support[-1] = size
+        return FINISHED
+
+    return loop
+
+
+_ZEROS = (0.0,) * 7
+
+
+@inlined
+def _at(column: np.ndarray, t: int) -> Any:
+    return get(column, min(t, len(column) - 1))
+
+
+@inlined
+def _step_sizes(form: Form, scalars: np.ndarray, given: Settings, place: int) -> Any:
+    """Return alpha, eta and beta."""
+    alpha = _at(given.alphas, place)
+    eta = _at(given.etas, place)
+    if not form.is_lean:
+        alpha *= get(scalars, ALPHA_FACTOR)
+        eta *= get(scalars, ETA_FACTOR)
+    return alpha, eta, get(given.constants, 0)
+
+
+@inlined
+def _enter(form: Form, on: Switches, own: np.ndarray, rule: np.ndarray, steps: Path, t: int, ratio: Any) -> bool:
+    """Settle the carries into a step, and return whether anything is carried."""
+    is_carried = False
+    for k in range(form.traces + form.is_hybrid):
+        if steps.cuts[t]:
+            put(own, (k, CARRY), 0.0)
+            continue
+        if on.of_actions and not form.is_lean:
+            action = ratio, _at(steps.behavior_probs, t)
+            links.finish(form, own, k, links.rule_at(rule, k, t), get(own, (k, GAIN)), action, on)
+        is_carried |= anywhere(get(own, (k, CARRY)) != 0)
+    return is_carried
+
+
+@inlined
+def _advance(
+    table: Table,
+    form: Form,
+    on: Switches,
+    own: State,
+    size: int,
+    given: Settings,
+    steps: Path,
+    t: int,
+    numbers: Any,
+    record: np.ndarray,
+) -> Any:
+    """Move the traces on to a step. Return e.x and z.x, of the stored x, and the carry that is expected next.
+
+    Under a composite rule that is the mean of the traces' carries, weighted by their products with x.
+    """
+    ratio, discount, interest = numbers
+    onward = where(steps.stops[t], 0.0, discount)
+    feed = interest
+    if on.is_emphatic:
+        feed = links.emphasis(own.links, given.constants, steps.cuts[t], interest, onward)
+    e_x = z_x = next_carry = 0.0
+    is_recorded = not form.is_lean and len(record) > 0
+    for k in range(form.traces + form.is_hybrid):
+        rule = links.rule_at(given.rule, min(k, form.traces - 1), t)
+        carry = get(own.links, (k, CARRY))
+        own_feed = feed * rule[4] if form.traces > 1 else feed
+        measures = on.is_bounded or is_recorded
+        square, product = vectors.advance(table, get(steps.rows, t), own, size, k, carry, own_feed, measures)
+        if is_recorded:
+            put(record, (t, k, 0), math.sqrt(square))
+            put(record, (t, k, 1), carry)
+            put(record, (t, k, 2), get(own.links, (k, GAIN)))
+        gain = links.begin(own.links, k, rule, onward, square, on)
+        carry = 0.0
+        if form.is_lean or not on.of_actions:
+            carry = links.finish(form, own.links, k, rule, gain, (ratio, _at(steps.behavior_probs, t)), on)
+        else:
+            put(own.links, (k, GAIN), gain)
+        if k == form.traces:
+            z_x = product
+        elif form.has_x:
+            e_x += product
+            next_carry += carry * product if form.traces > 1 else carry
+            if form.traces > 1:
+                put(own.links, (k, OWED), product)
+    if form.traces > 1:
+        next_carry = where(e_x != 0, next_carry / e_x, 0.0)
+    return e_x, z_x, next_carry
+
+
+@inlined
+def _drop_traces(form: Form, own: np.ndarray) -> int:
+    """A ratio of 0 carries nothing on. Return the traces' size."""
+    for k in range(form.traces):
+        put(own, (k, CARRY), 0.0)
+        put(own, (k, GAIN), 0.0)
+        put(own, (k, links.FOLLOW_ON), 0.0)
+    return 0
+
+
+@inlined
+def _leave_owed(form: Form, on: Switches, own: np.ndarray, slope: Any, e_x: Any) -> None:
+    for k in range(form.traces):
+        share = where(e_x != 0, get(own, (k, OWED)) / e_x, 0.0) if form.traces > 1 else 1.0
+        put(own, (k, OWED), slope * share)
+        put(own, (k, EXPECTED), 0.0 if on.of_actions else get(own, (k, CARRY)))
+
+
+@inlined
+def _make_up(table: Table, form: Form, own: State, row: int, per_theta: Any) -> Any:
+    owed = 0.0
+    for k in range(form.traces):
+        owed += (get(own.links, (k, CARRY)) - get(own.links, (k, EXPECTED))) * get(own.links, (k, OWED))
+    growth = 0.0
+    if anywhere(owed != 0):
+        growth = vectors.move_theta(table, form, row, own.vectors, owed, Units(per_theta, 1.0, get(own.scalars, MASS)))
+    return growth
+
+
+def _as_pair(moves: Any) -> tuple[Move, Move]:
+    return (moves, move()) if isinstance(moves, Move) else moves
+
+
+@overload(_as_pair, jit_options={"forceinline": True})
+def _compiled_as_pair(moves):  # type: ignore[no-untyped-def]
+    return (lambda moves: (moves, move())) if isinstance(moves, types.BaseNamedTuple) else (lambda moves: moves)

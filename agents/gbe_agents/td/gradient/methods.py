@@ -1,31 +1,20 @@
-"""Gradient TD, and plain TD, at a cost per step linear in the features.
+"""The gradient methods as users name them. Their updates are in `algorithms.py`."""
 
-With delta = rho (R + g theta.phi' - theta.phi) and w = g rho - carry_{t+1}:
-
-    x     += eta   (e delta - i phi (phi.x))
-    GTDa:  theta += alpha rho (phi - g phi') (e.x)
-    GTDb:  theta += alpha (e delta - w phi' (e.x))
-    TDRC:  GTDb, with - eta beta x added to the update of x
-    TD:    theta += alpha e delta
-    ETD:   TD, with the emphasis in place of the interest i in the trace
-    HTD:   theta += alpha (e delta + (phi - g phi') (rho e - z).x), where z is the on-policy trace
-           x     += eta   (e delta - (phi - g phi') (z.x))
-    ProximalGTD2: GTDa's updates, worked out again at the weights that they would give
-"""
-
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gbe_agents.inference.task import Task
-from gbe_agents.td.gradient import loop
-from gbe_agents.td.gradient.history import WeightHistory, shortest_epoch
-from gbe_agents.td.gradient.step_sizes import StepFactors, StepLimits
-from gbe_agents.td.gradient.vectors import THETA
-from gbe_agents.td.gradient.weights import GradientSettings, GradientWeights
-from gbe_agents.td.method import LinearMethod, Scales
-from gbe_agents.td.traces.rules import Bounded, Emphatic, Hybrid, Rule, Scaling, count_traces
+from gbe_agents.td.gradient import algorithms, layout
+from gbe_agents.td.gradient.compiling import Update, update_of
+from gbe_agents.td.gradient.settings import GradientSettings
+from gbe_agents.td.gradient.step_sizes import LARGEST, StepFactors, StepLimits
+from gbe_agents.td.gradient.weights import GradientWeights
+from gbe_agents.td.traces.rules import Bounded, Rule, Scaling, count_traces
+from gbe_agents.td.traces.steps import Steps
 from gbe_gym.data import checks
 
 DEFAULT_BOUND = 20  # times the root mean square of |phi|
@@ -38,25 +27,10 @@ EMPHATIC_LAMBDA = 0.9
 DEFAULT_STEP = 0.012  # over the root mean squares of |phi| and of rho |e|
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Gradient(GradientSettings, LinearMethod):
-    """The settings that the gradient methods share. Steps count from 1, and the mean weights step t by t squared.
-
-    `x_step_size` adapts by default too, or equals a given `step_size`.
-    """
+class Gradient(GradientSettings):
+    """A method whose step costs time linear in the features."""
 
     _quick_gain: ClassVar[float] = QUICK_GAIN  # 0 for an agent that was saved before there was a quick start
-
-    def __post_init__(self) -> None:
-        for name in ("step_size", "x_step_size"):
-            if getattr(self, name) is not None:
-                checks.setting(getattr(self, name), name, 0, np.finfo(float).max, function=True)
-        if self.radius is not None:
-            checks.setting(self.radius, "radius", np.finfo(float).tiny)
-        if self.average not in (None, True, False):
-            raise ValueError(f"average must be True, False or None; got {self.average!r}.")
-        if self.theta0 is not None:
-            object.__setattr__(self, "theta0", checks.column(self.theta0, "theta0", checks.row_number).copy())
 
     @property
     def _needs_scales(self) -> bool:
@@ -69,20 +43,33 @@ class Gradient(GradientSettings, LinearMethod):
     def _default_rule(self, scale: float) -> Rule:
         return Bounded(DEFAULT_BOUND * scale)
 
-    def _check_size(self, width: int, rule: Rule, sparse: bool) -> None:
-        if self.theta0 is not None and len(self.theta0) != width:
-            raise ValueError(f"theta0 has {len(self.theta0)} entries, but there are {width} features.")
-        size = 8.0 * width * (60 + 4 * count_traces(rule))
-        checks.fits_in_memory(size, f"features: {width:,} features", "Pass fewer.")
+    def _check_rule(self, rule: Rule | None, task: Task) -> None:
+        super()._check_rule(rule, task)
+        if (self._is_emphatic or self._is_hybrid) and not isinstance(rule, Scaling | None):
+            raise ValueError(
+                f"{type(self).__name__} needs a lambda that is known before the trace is, so it cannot run "
+                f"{type(rule).__name__}. Use Bounded, Constant, Retrace, TreeBackup or ABQ."
+            )
+        if self._is_hybrid and task.values != "state":
+            raise ValueError('HTD learns state values. For values="action", use TDRC() or ETD().')
 
-    def _start(self, width: int, rule: Rule, scales: Scales) -> GradientWeights:
-        vectors = np.zeros((6, width))
-        if self.theta0 is not None:
-            vectors[THETA] = self.theta0
-        step = DEFAULT_STEP / (scales.feature * max(scales.trace, scales.feature))
-        step_factors = StepFactors() if self.step_size is None and self.x_step_size is None else None
-        scalars = loop.first_scalars(vectors[THETA], self._quick_gain if self.step_size is None else 0.0)
-        return GradientWeights(self, vectors, scalars, step, step_factors, WeightHistory(shortest_epoch(width)))
+    def _check_size(self, width: int, rule: Rule, sparse: bool, lanes: int = 1) -> None:
+        size = 8.0 * width * lanes * (60 + 4 * count_traces(rule))
+        checks.fits_in_memory(size, f"features: {width:,} features", "Pass fewer.")
+        self._theta(width)
+
+    def _start(
+        self, width: int, rule: Rule, task: Task, scale: float, first: Iterable[tuple[int, Steps]]
+    ) -> GradientWeights:
+        self._check_size(width, rule, True, task.predictions)
+        weights = GradientWeights.first(self, width, task.predictions)
+        if self.step_size is None:
+            traces = GradientWeights.first(self, width, task.predictions).trace_scales(first, rule)
+            weights.default_steps = DEFAULT_STEP / (scale * np.maximum(traces, scale))
+            weights.scalars[:, layout.QUICK] = self._quick_gain
+            weights.step_factors = StepFactors.first(task.predictions) if self.x_step_size is None else None
+        weights.set_factors()
+        return weights
 
 
 class GTDa(Gradient):
@@ -102,7 +89,7 @@ class GTDa(Gradient):
         'gtda'
     """
 
-    _kind, _name = loop.GTDA, "gtda"
+    _algorithm, _name = algorithms.gtda, "gtda"
     _step_limits = StepLimits(most_gain=32, coupling=-0.35, least_share=1, momentum=True)
 
 
@@ -123,7 +110,7 @@ class GTDb(Gradient):
         'gtdb'
     """
 
-    _kind, _name = loop.GTDB, "gtdb"
+    _algorithm, _name = algorithms.gtdb, "gtdb"
     _step_limits = StepLimits(most_gain=4, coupling=1, least_share=1e-3)
 
 
@@ -148,16 +135,12 @@ class TDRC(Gradient):
 
     beta: float = 1.0
 
-    _kind, _name = loop.TDRC, "tdrc"
+    _algorithm, _name = algorithms.tdrc, "tdrc"
     _step_limits = StepLimits(most_gain=4, coupling=1, least_share=1)  # its decay already keeps x small
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.setting(self.beta, "beta", 0, np.finfo(float).max)
-
-    @property
-    def _regularization(self) -> float:
-        return float(self.beta)
+        checks.setting(self.beta, "beta", 0, LARGEST)
 
 
 class TD(Gradient):
@@ -177,7 +160,7 @@ class TD(Gradient):
         'td'
     """
 
-    _kind, _name = loop.TD, "td"
+    _algorithm, _name = algorithms.td, "td"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -203,7 +186,8 @@ class ETD(Gradient):
     beta: float | None = None
     bound: float = FOLLOW_ON_BOUND
 
-    _kind, _name = loop.TD, "etd"
+    _algorithm, _name = algorithms.td, "etd"
+    _is_emphatic = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -214,8 +198,12 @@ class ETD(Gradient):
     def _default_rule(self, scale: float) -> Rule:
         return Bounded(EMPHATIC_BOUND * scale, EMPHATIC_LAMBDA)
 
-    def _own_rule(self, rule: Rule, task: Task) -> Rule:
-        return Emphatic(_scaling(rule, "ETD"), self.beta, self.bound)
+    @property
+    def _constants(self) -> layout.Constants:
+        beta, by_discount = (0.0, 1.0) if self.beta is None else (self.beta, 0.0)
+        return super()._constants._replace(
+            follow_on_beta=beta, follow_on_discount=by_discount, follow_on_bound=self.bound
+        )
 
 
 class HTD(Gradient):
@@ -235,13 +223,9 @@ class HTD(Gradient):
         'htd'
     """
 
-    _kind, _name = loop.HTD, "htd"
+    _algorithm, _name = algorithms.htd, "htd"
+    _is_hybrid = True
     _step_limits = StepLimits(most_gain=4, coupling=1, least_share=1e-3)
-
-    def _own_rule(self, rule: Rule, task: Task) -> Rule:
-        if task.values != "state":
-            raise ValueError('HTD learns state values. For values="action", use TDRC() or ETD().')
-        return Hybrid(_scaling(rule, "HTD"))
 
 
 class ProximalGTD2(Gradient):
@@ -261,14 +245,55 @@ class ProximalGTD2(Gradient):
         'proximal-gtd2'
     """
 
-    _kind, _name = loop.PROXIMAL, "proximal-gtd2"
+    _algorithm, _name = algorithms.proximal_gtd2, "proximal-gtd2"
     _step_limits = GTDa._step_limits
 
 
-def _scaling(rule: Rule, method: str) -> Scaling:
-    if not isinstance(rule, Scaling):
-        raise ValueError(
-            f"{method} needs a lambda that is known before the trace is, so it cannot run {type(rule).__name__}. "
-            "Use Bounded, Constant, Retrace, TreeBackup or ABQ."
-        )
-    return rule
+@dataclass(frozen=True, eq=False)
+class Algorithm(Gradient):
+    """A gradient method of your own, for an agent, a horde or a sweep. It runs in the same loop as ours.
+
+    Args:
+        update: A function of one step's numbers, which is compiled. It returns theta's `move`, or a pair of theta's
+            and x's. The manual's page on trace rules and linear methods lists the numbers.
+        step_size: A number, or a function of the step number. The default adapts to the features and the trace.
+        x_step_size: The same for the auxiliary weights.
+        radius: Project the weights onto the ball of this radius after each step.
+        average: Report a weighted mean of the weights. By default it is on unless `step_size` is given.
+        theta0: The first weights; zeros by default.
+        beta: A number of your own, which `update` reads as `step.beta`. A sweep over it compiles only once.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from gbe_agents import GBEAgent, move
+        >>> def clipped_td(step):
+        ...     return move(e=step.alpha * max(-1, min(step.delta, 1)))
+        >>> agent = GBEAgent(gym.make("GBEToy-v0"), method=Algorithm(clipped_td, step_size=0.001), seed=0)
+        >>> agent.learn(1000).report().method
+        'clipped_td'
+    """
+
+    update: Callable[[algorithms.Step], Any]
+    beta: float = field(default=1.0, kw_only=True)
+
+    _step_limits = GTDb._step_limits
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.setting(self.beta, "beta", -LARGEST, LARGEST)
+        self._update  # noqa: B018
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_update"}
+
+    @cached_property
+    def _update(self) -> Update:
+        return update_of(self.update)
+
+    @property
+    def _name(self) -> str:  # type: ignore[override]
+        return self.update.__name__
+
+    @property
+    def _title(self) -> str:
+        return self._name

@@ -9,79 +9,53 @@ that of implicit TD, which never steps past the target.
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
-from gbe_agents.td.gradient.vectors import EXPERIENCE, LAG, SCRATCH, THETA, shift, trace_entries, trace_entry
-from gbe_agents.td.traces.rows import FAST, Table, add_row, by_layout
+from gbe_agents.td.gradient.lanes import add, anywhere, get, inlined, put, where
+from gbe_agents.td.gradient.layout import EXPERIENCE, MASS, MOST_DISCOUNT, MOST_REWARD, QUICK, Form, State
+from gbe_agents.td.gradient.vectors import entries, entry_of, shift, summed, translated
+from gbe_agents.td.traces.rows import Table
 
 
-@register_jitable(fastmath=FAST, error_model="numpy", forceinline=True, _nrt=False)
-def quick_step(table: Table, slots: tuple[int, ...], traces: Table, at: Any, vectors: np.ndarray, by: Any) -> float:
+@inlined
+def restrained_gain(scalars: np.ndarray, value: Any, reward: Any, discount: Any) -> Any:
+    """Return 0 if a value is far beyond what the rewards allow. That also halves the gain, since this is plain TD."""
+    most_reward = max(get(scalars, MOST_REWARD), abs(reward))
+    most_discount = max(get(scalars, MOST_DISCOUNT), discount)
+    put(scalars, MOST_REWARD, most_reward)
+    put(scalars, MOST_DISCOUNT, most_discount)
+    gain = get(scalars, QUICK)
+    is_beyond = abs(value) * (1 - most_discount) > 2 * most_reward
+    if anywhere(is_beyond):
+        put(scalars, QUICK, where(is_beyond, where(gain > 1e-3, gain / 2, 0.0), gain))
+        gain = where(is_beyond, 0.0, gain)
+    return gain
+
+
+@inlined
+def quick_step(table: Table, form: Form, row: int, state: State, size: int, gain: Any, rho: Any, delta: Any) -> Any:
     """Move the stored weights, and return the change in their squared norm."""
-    row, t, _ = at
-    gain, rho, delta, mass = by
-    total, square = sizes(table, t)
+    vectors = state.vectors
+    first, stop = entries(table, row)
+    total = square = 0.0
+    for entry in range(first, stop):
+        value = entry_of(table, row, entry)[1]
+        total += abs(value)
+        square += value * value
+    growth = reach = 0.0 * gain
     if square == 0:
-        return 0.0
-    active = total * total / square
-    least = gain * square  # of the experience, so that no step size exceeds 1 / |phi|^2
-    reach = add_experience(table, slots, traces, at, vectors, (rho * active, least)) * gain * rho
-    factor = gain * delta / (1 + reach)
-    growth = 0.0
-    first, stop = trace_entries(table, traces, row)
+        return growth
+    is_on = gain > 0
+    weight = where(is_on, rho * (total * total / square), 0.0 * gain)
+    least = where(is_on, gain * square, 1.0)  # of the experience, so that no step size exceeds 1 / |phi|^2
     for entry in range(first, stop):
-        feature, e = trace_entry(table, slots, traces, row, entry)
-        growth += shift(
-            vectors[THETA], vectors[LAG], feature, factor * e / (vectors[EXPERIENCE, feature] + least), mass
-        )
+        feature, value = entry_of(table, row, entry)
+        overlap = abs(value * summed(form, state.traces, translated(table, state.places, feature)))
+        add(vectors, (EXPERIENCE, feature), weight * overlap)
+        reach += overlap / (get(vectors, (EXPERIENCE, feature)) + least)
+    factor = gain * delta / (1 + reach * gain * rho)
+    mass = get(state.scalars, MASS)
+    for place in range(size):
+        feature = translated(table, state.support, place)
+        change = factor * summed(form, state.traces, place) / (get(vectors, (EXPERIENCE, feature)) + least)
+        growth += shift(form, vectors, feature, change, mass)
     return growth
-
-
-def _dense_sizes(table: Any, t: int) -> tuple[float, float]:
-    total = square = 0.0
-    for j in range(table.shape[1]):
-        total += abs(table[t, j])
-        square += table[t, j] * table[t, j]
-    return total, square
-
-
-def _sparse_sizes(table: Any, t: int) -> tuple[float, float]:
-    total = square = 0.0
-    for entry in range(table.indptr[t], table.indptr[t + 1]):
-        total += abs(table.data[entry])
-        square += table.data[entry] * table.data[entry]
-    return total, square
-
-
-def _dense_add_experience(table: Any, slots: Any, traces: Any, at: Any, vectors: np.ndarray, by: Any) -> float:
-    row, t, _ = at
-    weight, least = by
-    reach = 0.0
-    for j in range(table.shape[1]):
-        overlap = abs(trace_entry(table, slots, traces, row, j)[1] * table[t, j])
-        vectors[EXPERIENCE, j] += weight * overlap
-        reach += overlap / (vectors[EXPERIENCE, j] + least)
-    return reach
-
-
-def _sparse_add_experience(table: Any, slots: Any, traces: Any, at: Any, vectors: np.ndarray, by: Any) -> float:
-    row, t, _ = at
-    weight, least = by
-    scratch = vectors[SCRATCH]
-    add_row(table, t, 1.0, scratch)
-    reach = 0.0
-    first, stop = trace_entries(table, traces, row)
-    for entry in range(first, stop):
-        feature, e = trace_entry(table, slots, traces, row, entry)
-        if scratch[feature] != 0:
-            overlap = abs(e * scratch[feature])
-            vectors[EXPERIENCE, feature] += weight * overlap
-            reach += overlap / (vectors[EXPERIENCE, feature] + least)
-    add_row(table, t, -1.0, scratch)
-    return reach
-
-
-sizes = by_layout(_dense_sizes, _sparse_sizes)
-"""Gives the sum of a row's absolute values, and of its squares."""
-add_experience = by_layout(_dense_add_experience, _sparse_add_experience)
-"""Counts a step in, and gives the sum of |e phi| over the experience."""

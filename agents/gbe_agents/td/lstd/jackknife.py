@@ -30,7 +30,7 @@ class Jackknife:
 
     def __init__(self, sums: LSTDSums, scales: np.ndarray, tabular: bool, damping: np.ndarray | None = None) -> None:
         self.blocks = list(sums.blocks().values())
-        self.tabular, self.ridge = tabular, sums.method.ridge
+        self.tabular, self.ridge = tabular, sums.ridge
         self.counts = np.sum([block.counts for block in self.blocks], axis=0)
         self.totals = np.sum([block.totals for block in self.blocks], axis=0)
         self.gram = None if sums.gram is None else sums.gram / self.counts[1]

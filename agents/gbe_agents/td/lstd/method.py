@@ -7,14 +7,14 @@ import numpy as np
 
 from gbe_agents.inference.task import Task
 from gbe_agents.td.counts.learner import MOST_LADDER_STATES, CountsLearner
-from gbe_agents.td.lstd.sums import LSTDSettings, LSTDSums, check_memory
-from gbe_agents.td.method import MOST_BLOCKS, LinearMethod, Scales
+from gbe_agents.td.lstd.sums import LSTDSums, check_memory
+from gbe_agents.td.method import MOST_BLOCKS, LinearMethod
 from gbe_agents.td.traces.rules import RUNGS, Auto, Ladder, Rule
 from gbe_gym.data import checks
 
 
 @dataclass(frozen=True)
-class LSTD(LSTDSettings, LinearMethod):
+class LSTD(LinearMethod):
     """Least-squares TD: solve A theta = b for the weights of least norm. On discrete states it counts transitions.
 
     Args:
@@ -29,6 +29,9 @@ class LSTD(LSTDSettings, LinearMethod):
         >>> agent.learn(1000).report().method
         'lstd'
     """
+
+    clip: float | None = None
+    ridge: float = 0.0
 
     _name: ClassVar[str] = "lstd"
     _sums_shards: ClassVar[bool] = True
@@ -51,14 +54,14 @@ class LSTD(LSTDSettings, LinearMethod):
         rungs = len(RUNGS) if isinstance(rule, Auto | Ladder) else 1
         check_memory(width, rungs, 0.0 if sparse else 8.0 * rungs * MOST_BLOCKS * width**2)
 
-    def _start(self, width: int, rule: Rule, scales: Scales) -> LSTDSums:
+    def _start(self, width: int, rule: Rule, *_: object) -> LSTDSums:
         if isinstance(rule, Ladder):
-            return LSTDSums(self, width, len(rule.bounds), gram=np.zeros((width, width)))
-        return LSTDSums(self, width, rungs=1, gram=None)
+            return LSTDSums(self.clip, self.ridge, width, len(rule.bounds), gram=np.zeros((width, width)))
+        return LSTDSums(self.clip, self.ridge, width, rungs=1, gram=None)
 
     def _start_counting(self, width: int, rule: Rule, task: Task) -> CountsLearner:
         """The ladder knows the discounted value alone, and only the target's ratios give it anything to bound."""
         needs_counts = task.reward_steps is not None or task.asks_for_details or task.follows_log
         if width > MOST_LADDER_STATES or needs_counts:
             return CountsLearner(ladder=None)
-        return CountsLearner(self._start(width, rule, Scales(1.0, 1.0)))
+        return CountsLearner(self._start(width, rule))

@@ -10,18 +10,14 @@ import numpy as np
 from numba import njit
 
 from gbe_agents.td.lstd.blocks import Block, compact, widened_square
-from gbe_agents.td.method import MOST_BLOCKS, Learner, TracedSteps, block_size
+from gbe_agents.td.method import MOST_BLOCKS, Learner, Place, block_size
 from gbe_agents.td.traces import rows
+from gbe_agents.td.traces.coefficients import TraceState, make_coefficients
 from gbe_agents.td.traces.rows import FAST
+from gbe_agents.td.traces.rules import Rule, count_traces
+from gbe_agents.td.traces.steps import Steps
+from gbe_agents.td.traces.tracing import TraceRecord, run_traces
 from gbe_gym.data import checks
-
-
-@dataclass(frozen=True)
-class LSTDSettings:
-    """See `LSTD`."""
-
-    clip: float | None = None
-    ridge: float = 0.0
 
 
 class _StepColumns(NamedTuple):
@@ -37,7 +33,8 @@ class _StepColumns(NamedTuple):
 class LSTDSums(Learner):
     """The closed blocks by number, and a buffer that gathers rows for block number `current`."""
 
-    method: LSTDSettings
+    clip: float | None
+    ridge: float
     width: int
     rungs: int
     gram: np.ndarray | None  # the sum of phi phi^T, kept for a ladder
@@ -47,6 +44,7 @@ class LSTDSums(Learner):
     buffer: np.ndarray | None = None  # [j, rung, i] is A[i, j], and [-1, rung] is b
     totals: Any = 0.0
     counts: Any = 0
+    traces: dict[int, TraceState] = field(default_factory=dict)  # by stream
 
     def prepare(self, total: int) -> int:
         size = max(self.size, block_size(total))
@@ -64,18 +62,19 @@ class LSTDSums(Learner):
         self.gram = None if self.gram is None else widened_square(self.gram, width)
         self.width = width
 
-    def learn(self, traced: TracedSteps) -> None:
-        steps = traced.steps
-        if traced.position // self.size != self.current:
+    def learn(self, steps: Steps, rule: Rule, place: Place) -> TraceRecord | None:
+        state = self.traces.setdefault(place.stream, TraceState.empty(count_traces(rule)))
+        coefficients = make_coefficients(rule, steps, state)
+        if place.position // self.size != self.current:
             self._close()
-            self.current = traced.position // self.size
+            self.current = place.position // self.size
             # Long traces fill in the sums of sparse features too, and merging holds old blocks beside new ones.
             dense = 8.0 * self.rungs * MOST_BLOCKS * self.width**2
             check_memory(self.width, self.rungs, min(2.0 * sum(b.nbytes for b in self.closed.values()), dense))
         if self.buffer is None:
             self.buffer = np.zeros((self.width + 1, self.rungs, self.width))
         numbers = _StepColumns(steps.following, steps.weights, steps.discounts, steps.data.rewards)
-        for first, _, traces in traced.pieces:
+        for first, _, traces in run_traces(steps, coefficients, state, every=place.is_watched):
             if isinstance(traces, rows.Sparse):
                 traces = traces._replace(data=self._entering(traces.data))
                 _add_sparse((0,) * self.rungs, steps.table, numbers, first, traces, self.buffer)
@@ -87,10 +86,13 @@ class LSTDSums(Learner):
         elif self.gram is not None:
             phi = np.asarray(steps.table)[: len(steps)]
             self.gram += phi.T @ phi
-        self.totals = self.totals + traced.totals
+        self.totals = self.totals + place.totals
         starts, sizes = steps.boundaries.starts, steps.data.weights
         counts = [np.count_nonzero(starts), len(steps)] if sizes is None else [sizes @ starts, sizes.sum()]
         self.counts = self.counts + np.array(counts)
+        if not place.is_watched:
+            return None
+        return TraceRecord.of(steps, coefficients.norms[1:], coefficients.carries[:-1], coefficients.gain.T[:-1])
 
     def absorb(self, other: "LSTDSums") -> None:
         """Add the sums of another shard that has the same features and the same size of block."""
@@ -109,7 +111,7 @@ class LSTDSums(Learner):
         """What enters A and b: a composite rule's traces summed, and then clipped."""
         if traces.shape[1] != self.rungs:
             traces = traces.sum(axis=1, keepdims=True)
-        return traces if self.method.clip is None else np.clip(traces, -self.method.clip, self.method.clip)
+        return traces if self.clip is None else np.clip(traces, -self.clip, self.clip)
 
     def _close(self) -> None:
         if self.buffer is not None:

@@ -83,10 +83,10 @@ class LSTDValues(LinearValues):
         return replace(solution, is_rough=bool(doubts) or is_rough(solution.estimate, ladder[fit.rung + 1 :]))
 
     def _feature_scales(self) -> np.ndarray:
-        """The relative sizes of features whose units are the user's choice."""
+        """The relative sizes of features whose units are the user's choice. As powers of 2 they round nothing."""
         if isinstance(self.run.features, Binary | RadialBasis):
             return np.ones(self.run.width)
         table = rows.feature_table(self.run.features, self.run.sample.observations, self.run.source.where)
         sizes = np.sqrt(rows.column_sums(table, power=2))
-        sizes = np.where(sizes > 0, sizes / (sizes.max() or 1), 1.0)
+        sizes = 2 ** np.log2(np.where(sizes > 0, sizes / (sizes.max() or 1), 1.0)).round()
         return np.repeat(sizes, self.run.width // len(sizes))

@@ -1,8 +1,8 @@
-"""Bringing the files of earlier format versions up to date. All that is peculiar to them is here."""
+"""Bringing the files of earlier format versions up to date. `earlier_runs.py` has the rest."""
 
 from collections.abc import Callable
 from dataclasses import fields as dataclass_fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,11 +11,10 @@ from gbe_agents.td.gradient.history import Moments, WeightHistory, shortest_epoc
 from gbe_agents.td.gradient.methods import TD, TDRC, Gradient, GTDa, GTDb
 from gbe_agents.td.gradient.weights import GradientWeights
 from gbe_agents.td.lstd.method import LSTD
-from gbe_agents.td.method import LinearMethod, Scales
+from gbe_agents.td.method import LinearMethod
 from gbe_agents.td.saving.schema import VERSION
 from gbe_agents.td.tally.limits import Limits
 from gbe_agents.td.tally.statistics import OpenEpisode
-from gbe_agents.td.traces.rules import Rule
 
 
 class _Version1LSTD(LSTD):
@@ -37,8 +36,8 @@ class _Version2Gradient(Gradient):
 class _Version1Gradient(_Version2Gradient):
     """Nor did they adapt."""
 
-    def _start(self, width: int, rule: Rule, scales: Scales) -> GradientWeights:
-        weights = super()._start(width, rule, scales)
+    def _start(self, *arguments: Any) -> GradientWeights:
+        weights = super()._start(*arguments)
         weights.step_factors = None
         return weights
 
@@ -57,8 +56,8 @@ EARLIER_METHODS: dict[int, dict[type, type]] = {
 def as_begun(method: LSTD | Gradient, version: int) -> LinearMethod:
     """Return the method with the defaults of a format version."""
     settings = {field.name: getattr(method, field.name) for field in dataclass_fields(method)}
-    begun: LinearMethod = EARLIER_METHODS.get(version, {}).get(type(method), type(method))(**settings)
-    return begun
+    variant = EARLIER_METHODS.get(version, {}).get(type(method))
+    return method if variant is None else variant(**settings)
 
 
 def version_begun(method: object) -> int:
@@ -89,6 +88,10 @@ def _weights_with_a_history(fields: Fields) -> Fields:
     }
 
 
+def _in_one_lane(fields: Fields) -> Fields:
+    return {name: None if value is None else np.array([value], np.float64) for name, value in fields.items()}
+
+
 # For each version, and each record: the fields that the next version adds or changes. "State" is the top level.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
@@ -104,6 +107,11 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Run": lambda fields: {"returns": None},
         "TDRC": lambda fields: {"beta": 1.0},
         "Weights": _weights_with_a_quick_start,
+    },
+    3: {
+        "Sums": lambda fields: {"clip": fields["method"].clip, "ridge": fields["method"].ridge, "traces": {}},
+        "Period": _in_one_lane,
+        "Pace": _in_one_lane,
     },
 }
 

@@ -11,13 +11,13 @@ from gbe_agents.archives import record
 from gbe_agents.td.counts.learner import CountsLearner
 from gbe_agents.td.counts.sums import TransitionCounts
 from gbe_agents.td.gradient.history import Period, WeightHistory
-from gbe_agents.td.gradient.methods import ETD, HTD, TD, TDRC, GTDa, GTDb, ProximalGTD2
+from gbe_agents.td.gradient.methods import ETD, HTD, TD, TDRC, Algorithm, GTDa, GTDb, ProximalGTD2
 from gbe_agents.td.gradient.step_sizes import StepFactors
+from gbe_agents.td.gradient.traces import StreamTraces
 from gbe_agents.td.gradient.weights import GradientWeights
 from gbe_agents.td.lstd.blocks import Block
 from gbe_agents.td.lstd.method import LSTD
 from gbe_agents.td.lstd.sums import LSTDSums
-from gbe_agents.td.stream.journal import Journal
 from gbe_agents.td.stream.run import Run, StreamState
 from gbe_agents.td.tally.behavior_returns import BehaviorReturns
 from gbe_agents.td.tally.limits import Limits
@@ -34,7 +34,7 @@ from gbe_gym.data.transitions import Transitions
 from gbe_gym.envs.mountain_car import PumpEnergy
 from gbe_gym.features import smooth, tabular, tiles
 
-VERSION = 3
+VERSION = 4
 
 
 @dataclass
@@ -51,17 +51,24 @@ class SavedTask:
     borrowed: tuple[str, ...]
 
 
+class Earlier:
+    """The fields of a record that today's files do not have. `earlier_runs.py` reads them."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name)
+
+
 _GRADIENT = "step_size x_step_size radius average theta0"
 RECORDS = {
     "Task": record(SavedTask, "features gamma target behavior values interest true_values borrowed"),
-    "Run": record(
+    "Learned": record(
         Run,
-        "features rule learner sample source stride lanes position own_problem journal example returns",
+        "features rule learner sample source stride streams position own_problem returns actions fitted_rows",
         tally="statistics",
         audit="log_checks",
     ),
     "Returns": record(BehaviorReturns, "sums size traces firsts"),
-    "Lane": record(StreamState, "trace tail episode", trail="progress"),
+    "Stream": record(StreamState, "tail episode", trail="progress"),
     "Tally": record(
         EpisodeStatistics,
         "vectors episodes steps starts terminations rewarded with_ratios ratio_sum ratio_squares true_starts true_sum "
@@ -71,20 +78,13 @@ RECORDS = {
     "OpenEpisode": record(OpenEpisode, "ratio discount plain_return weighted_return steps"),
     "Audit": record(LogChecks, "counts places findings lengths"),
     "Trail": record(EpisodeProgress, "length truncated_at"),
-    "Tail": record(Tail, "next_observation ended"),
+    "End": record(Tail, "digest ended"),
     "Sample": record(Sample, "keys observations"),
-    "Journal": record(Journal, "room parts stretches"),
-    "TraceState": record(TraceState, "columns values gain limit discount memories"),
-    "Transitions": record(
-        Transitions,
-        "observations actions rewards next_observations terminated truncated behavior_probs target_probs discounts "
-        "episode_starts",
-        _source="source",
-    ),
+    "TraceState": record(TraceState, "columns values gain limit memories"),
     "Source": record(Source, "name rows first_row observation_start action_start assumed_start remarks"),
     "Remark": record(Remark, "kind text rows doubt"),
     "LSTD": record(LSTD, "clip ridge"),
-    "Sums": record(LSTDSums, "method width rungs gram size closed current buffer totals counts"),
+    "Sums": record(LSTDSums, "clip ridge width rungs gram size closed current buffer totals counts traces"),
     "Block": record(Block, "matrices vectors totals counts"),
     "Table": record(CountsLearner, "ladder counts"),
     "Counts": record(TransitionCounts, "parts"),
@@ -95,9 +95,11 @@ RECORDS = {
     "HTD": record(HTD, _GRADIENT),
     "ProximalGTD2": record(ProximalGTD2, _GRADIENT),
     "TD": record(TD, _GRADIENT),
-    "Weights": record(
-        GradientWeights, "method vectors scalars default_step moments pending", pace="step_factors", course="history"
+    "Algorithm": record(Algorithm, f"{_GRADIENT} update beta"),
+    "Lanes": record(
+        GradientWeights, "method vectors scalars default_steps traces", pace="step_factors", course="history"
     ),
+    "LaneTraces": record(StreamTraces, "links values support next_features memories"),
     "Pace": record(StepFactors, "gain share relapses recent"),
     "Course": record(WeightHistory, "shortest stages since last"),
     "Period": record(Period, "theta residual sums"),
@@ -110,8 +112,6 @@ RECORDS = {
     "Composite": record(rules.Composite, "partition rules"),
     "Auto": record(rules.Auto),
     "Ladder": record(rules.Ladder, "bounds"),
-    "Emphatic": record(rules.Emphatic, "rule beta bound"),
-    "Hybrid": record(rules.Hybrid, "rule"),
     "OneHot": record(tabular.OneHot, "n start"),
     "Aggregation": record(tabular.Aggregation, "groups"),
     "Lookup": record(tabular.Lookup, "table"),
@@ -123,4 +123,21 @@ RECORDS = {
     "Fixed": record(policies.Fixed, "probabilities"),
     "EpsilonGreedy": record(policies.EpsilonGreedy, "action n_actions epsilon"),
     "PumpEnergy": record(PumpEnergy),
+    # Only versions 1 to 3 have the rest.
+    "Run": record(
+        Earlier,
+        "features rule learner sample source stride lanes position own_problem journal example returns tally audit",
+    ),
+    "Lane": record(Earlier, "trace tail episode trail"),
+    "Tail": record(Earlier, "next_observation ended"),
+    "Journal": record(Earlier, "parts stretches"),
+    "Weights": record(Earlier, "vectors scalars default_step moments pending pace course"),
+    "Emphatic": record(Earlier, "rule"),
+    "Hybrid": record(Earlier, "rule"),
+    "Transitions": record(
+        Transitions,
+        "observations actions rewards next_observations terminated truncated behavior_probs target_probs discounts "
+        "episode_starts",
+        _source="source",
+    ),
 }

@@ -1,20 +1,21 @@
 """Working out the defaults from the first rows: features, the scale of the bounds, and step sizes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gbe_agents.inference.task import Task
 from gbe_agents.td.completion import completed
-from gbe_agents.td.method import LinearMethod, Scales
-from gbe_agents.td.stream.journal import MOST_BYTES, Journal
-from gbe_agents.td.stream.preparation import follow, make_steps
-from gbe_agents.td.stream.run import EXAMPLE_ROWS, Run
+from gbe_agents.td.method import LinearMethod
+from gbe_agents.td.stream.preparation import make_steps, stretches
+from gbe_agents.td.stream.run import Run
 from gbe_agents.td.tally.sample import Sample
 from gbe_agents.td.tally.statistics import EpisodeStatistics
 from gbe_agents.td.traces import rows
 from gbe_agents.td.traces.rules import RUNGS, Auto, Ladder, Rule, count_traces
 from gbe_agents.td.traces.steps import Steps
 from gbe_gym.data import batches
-from gbe_gym.data.transitions import Transitions, concatenate, is_discrete
+from gbe_gym.data.transitions import Transitions, is_discrete
 from gbe_gym.data.types import FeatureMap
 from gbe_gym.features import OneHot, default_features
 from gbe_gym.features.defaults import FIRST_ROWS
@@ -57,35 +58,29 @@ def start_run(
     features, width = probe.features, rows.width(probe.table)
     stride = _stride(probe, count_traces(rule or method._default_rule(1.0)))
 
-    scale = trace_scale = 1.0
+    def prepared() -> Iterator[tuple[int, Steps]]:
+        return ((n, steps) for n, part in enumerate(first) for steps in stretches(part, task, features, stride))
+
+    scale, count = 1.0, sum(map(len, first))
     if needs_calibration(task, method, rule):
-        pieces = (part[start : start + stride] for part in first for start in range(0, len(part), stride))
-        prepared = (make_steps(completed(piece, task), task, features, None) for piece in pieces)
-        squares = sum(rows.column_sums(rows.first_rows(s.table, len(s)), power=2).sum() for s in prepared)
-        scale = float(np.sqrt(squares / sum(map(len, first)))) or 1.0
-    rule = method._own_rule(rule or method._default_rule(scale), task)
+        squares = sum(rows.column_sums(rows.first_rows(s.table, len(s)), power=2).sum() for _, s in prepared())
+        scale = float(np.sqrt(squares / count)) or 1.0
+    rule = rule or method._default_rule(scale)
     if isinstance(rule, Auto):
         rule = Ladder(tuple(rung * scale for rung in RUNGS))
-    if method._needs_scales:
-        followed = (traced for part in first for traced in follow(part, task, features, rule, stride))
-        sizes = [np.maximum(steps.weights, 1) * coefficients.norms[1:].sum(axis=1) for steps, coefficients in followed]
-        trace_scale = float(np.sqrt(np.mean(np.concatenate(sizes) ** 2)))
-    if table:
-        learner = method._start_counting(width, rule, task)
-    else:
-        learner = method._start(width, rule, Scales(scale, trace_scale))
-    replayable = isinstance(rule, Ladder) and task.interest is None and task.values == "state"
-    large = isinstance(probe.table, np.ndarray) and 8 * len(RUNGS) * width**2 > MOST_BYTES / 20
+    actions = first[0].actions
     return Run(
         features,
         rule,
-        learner,
+        method._start_counting(width, rule, task) if table else method._start(width, rule, task, scale, prepared()),
         EpisodeStatistics(np.zeros((4, width))),
         Sample.like(first[0].observations),
         first[0].source.spaces_only(),
         stride,
-        journal=Journal(MOST_BYTES) if replayable and large else None,
-        example=concatenate([first[0][:EXAMPLE_ROWS]]),
+        actions=actions.mean(axis=0, keepdims=True).round(1)
+        if actions.dtype.kind == "f"
+        else actions.min(axis=0)[None],
+        fitted_rows=count if task.features is None else None,
     )
 
 

@@ -1,23 +1,22 @@
 """Feeding a run: all or nothing, and with the same result however the data arrive."""
 
 import dataclasses
+import itertools
 from collections import deque
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gbe_agents.inference.task import Task
 from gbe_agents.td.completion import completed
-from gbe_agents.td.method import MOST_BLOCKS, LinearMethod, Scales
+from gbe_agents.td.method import LinearMethod
 from gbe_agents.td.stream.calibration import CALIBRATION_ROWS, can_count, needs_calibration, probe_steps, start_run
 from gbe_agents.td.stream.preparation import follow, make_steps
 from gbe_agents.td.stream.run import Recent, Run
 from gbe_agents.td.tally.behavior_returns import BehaviorReturns
-from gbe_agents.td.tally.statistics import EpisodeStatistics
-from gbe_agents.td.traces.rules import Auto, Constant, Rule, check_rule
+from gbe_agents.td.traces.rules import Auto, Constant, Rule
 from gbe_gym.data import batches
-from gbe_gym.data.episodes import boundaries
 from gbe_gym.data.transitions import Transitions, check_layout, columns, concatenate
 from gbe_gym.features import default_features
 from gbe_gym.policies.example import Example
@@ -25,27 +24,24 @@ from gbe_gym.policies.example import Example
 Held = list[tuple[int, Transitions]]
 
 
-class StreamingEstimator:
+class Estimator:
     """Holds the first rows back until there are enough to fix the defaults, and then streams.
 
     Until then, `current` works from the held rows as if they were all.
+
+    Attributes:
+        steps: How many rows it has taken.
+        recent: The records of the latest traces, while callbacks watch.
     """
 
-    def __init__(self, task: Task, method: LinearMethod, rule: Rule | None) -> None:
-        check_rule(rule)
-        if isinstance(rule, Auto) and not method._chooses_bound:
-            raise ValueError("Auto() works with LSTD only. Leave trace out, or pass one such as Bounded(50).")
-        if rule is not None:
-            method._own_rule(rule, task)
+    def __init__(self, task: Task, method: LinearMethod, rule: Rule | None, run: Run | None = None) -> None:
+        method._check_rule(rule, task)
         self.task, self.method, self.rule = task, method, rule
         self.held: Held = []
-        self.run: Run | None = None
-        self.recent: Recent | None = None  # the latest stretches, while callbacks watch
-        self._provisional: Run | None = None
-
-    @property
-    def steps(self) -> int:
-        return self.run.position if self.run else sum(len(data) for _, data in self.held)
+        self.run = run
+        self.steps = run.position if run else 0
+        self.recent: Recent | None = None
+        self._early: _EarlyRun | None = None
 
     def update(self, parts: Iterable[tuple[int, Transitions]]) -> None:
         """Add each environment's rows in turn. If anything fails, nothing has changed."""
@@ -57,9 +53,8 @@ class StreamingEstimator:
             raise
 
     def _update(self, parts: Iterable[tuple[int, Transitions]]) -> None:
-        held = list(self.held)
-        run = snapshot(self.run)
-        for lane, data in parts:
+        held, run, steps = list(self.held), snapshot(self.run), self.steps
+        for stream, data in parts:
             if not isinstance(data, Transitions):
                 raise TypeError(f"Expected gbe_gym.Transitions; got {type(data).__name__}.")
             if not len(data):
@@ -69,28 +64,37 @@ class StreamingEstimator:
             if self.task.has_untried_policies:
                 self.task = self.task.tried_on(Example.of_rows(data))
             if run:
-                run.add(data, lane, self.task, self.method, self.recent)
-            elif sum(len(part) for _, part in held) + len(data) < self._calibration_rows():
+                run.add(data, stream, self.task, self.method, self.recent)
+            elif steps + len(data) < self.calibration_rows:
                 self._validate(data)
-                _hold(held, lane, data)
+                held.append((stream, concatenate([data])))
             else:
-                run = self._run_over([*held, (lane, data)])
+                run = self._run_over([*held, (stream, data[:CALIBRATION_ROWS])], steps + len(data))
+                run.add(data[CALIBRATION_ROWS:], stream, self.task, self.method, self.recent)
                 held = []
-        self.held, self.run, self._provisional = held, run, None
+            steps += len(data)
+        self.held, self.run, self.steps = held, run, steps
+        self._early = None if run else self._early
 
-    def current(self) -> Run:
-        if self.run is None and not self.held:
+    def current(self, roughly: bool = False) -> Run:
+        """Return what has been learned. `roughly`, held rows choose the defaults anew only once they have doubled."""
+        if self.run is not None:
+            return self.run
+        if not self.held:
             raise ValueError("There are no transitions yet, so there is nothing to estimate from.")
-        if self.run is None and self._provisional is None:
-            self._provisional = self._run_over(self.held)
-        run = self.run or self._provisional
-        assert run is not None
-        return run
+        early, self._early = self._early, None
+        if early is None or self.steps >= (2 * early.calibrated if roughly else early.calibrated + 1):
+            self.held = _joined(self.held)
+            early = _EarlyRun(self._run_over(self.held, self.steps), self.steps, len(self.held))
+        for stream, data in self.held[early.pieces :]:
+            early.run.add(data, stream, self.task, self.method, self.recent)
+        self._early = early._replace(pieces=len(self.held))
+        return early.run
 
     def empty_run(self, parts: Iterable[Transitions]) -> Run:
         """A run with nothing learned, and defaults from the first rows of `parts`."""
         first = []
-        wanted = max(self._calibration_rows(), 1)
+        wanted = max(self.calibration_rows, 1)
         for data in parts:
             first.append(data[:wanted])
             wanted -= len(first[-1])
@@ -98,36 +102,20 @@ class StreamingEstimator:
                 break
         return start_run(first, self.task, self.method, self.rule, self.task.seed or 0)
 
-    def replay_journal(self) -> None:
-        """Work out the sums that a file left out. The rows are complete, so only the features are called."""
-        run = self.run
-        if run is not None and run.journal is not None:
-            statistics = EpisodeStatistics(np.zeros((4, run.width)))
-            task = Task(features=run.features)
-            learner = self.method._start(run.width, run.rule, Scales(1.0, 1.0))
-            again = Run(run.features, run.rule, learner, statistics, run.sample, run.source, run.stride)
-            for lane, block, data in run.journal:
-                learner.prepare(block * MOST_BLOCKS)
-                again.add(data, lane, task, self.method)
-            run.learner = learner
-
-    def _calibration_rows(self) -> int:
+    @property
+    def calibration_rows(self) -> int:
         return CALIBRATION_ROWS if needs_calibration(self.task, self.method, self.rule) else 0
 
-    def _run_over(self, parts: Held) -> Run:
-        if len(parts) > 1 and _joinable(parts[-2], *parts[-1]):  # calibrate on unbroken rows
-            lane, data = parts[-1]
-            parts = parts[:-1]
-            _hold(parts, lane, data[:CALIBRATION_ROWS])
-            if len(data) > CALIBRATION_ROWS:
-                parts.append((lane, data[CALIBRATION_ROWS:]))
-        exact = sum(len(data) for _, data in parts) <= CALIBRATION_ROWS  # then the order of arrival need not count
+    def _run_over(self, parts: Held, total: int) -> Run:
+        """Return a run that has learned from these rows, and is ready for so many in all."""
+        parts = _joined(parts)
+        exact = total <= CALIBRATION_ROWS  # then the order of arrival need not count
         run = self.empty_run(data for _, data in (sorted(parts, key=lambda part: part[0]) if exact else parts))
         if self.task.keeps_returns:
             run.returns = BehaviorReturns()
-        run.learner.prepare(sum(len(data) for _, data in parts))
-        for lane, data in parts:
-            run.add(data, lane, self.task, self.method, self.recent)
+        run.learner.prepare(total)
+        for stream, data in parts:
+            run.add(data, stream, self.task, self.method, self.recent)
         return run
 
     def _validate(self, data: Transitions) -> None:
@@ -140,24 +128,26 @@ class StreamingEstimator:
             make_steps(completed(data, self.task), self.task, features, None)
             return
         rule = Constant(0) if self.rule is None or isinstance(self.rule, Auto) else self.rule
-        deque(follow(data, self.task, features, rule, 256), maxlen=0)
+        deque(follow(data, self.task, features, rule, 1024), maxlen=0)
 
 
-def _joinable(last: tuple[int, Transitions], lane: int, data: Transitions) -> bool:
-    same_columns = columns(last[1]).keys() == columns(data).keys()
-    return last[0] == lane and same_columns and last[1].source.name is None and data.source.name is None
+class _EarlyRun(NamedTuple):
+    """A run whose defaults came from so many rows, and which has learned from so many of the held pieces."""
+
+    run: Run
+    calibrated: int
+    pieces: int
 
 
-def _hold(held: Held, lane: int, data: Transitions) -> None:
-    """Keep a copy of the rows, joined to those before where possible."""
-    if held and _joinable(held[-1], lane, data):
-        before = held.pop()[1]
-        starts = boundaries(data, boundaries(before[-1:], None).tail).starts
-        data = concatenate([before, data])
-        data.episode_starts[len(before) :] = starts
-        held.append((lane, data))
-    else:
-        held.append((lane, concatenate([data])))
+def _joined(held: Held) -> Held:
+    """Join consecutive pieces of one stream, so that the defaults come from unbroken rows."""
+
+    def kind(piece: tuple[int, Transitions]) -> object:
+        stream, data = piece
+        return (stream, columns(data).keys(), (data.others or {}).keys()) if data.source.name is None else id(piece)
+
+    groups = [list(group) for _, group in itertools.groupby(held, kind)]
+    return [(own[0][0], concatenate([data for _, data in own])) if own[1:] else own[0] for own in groups]
 
 
 def snapshot(value: Any) -> Any:

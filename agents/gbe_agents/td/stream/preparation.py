@@ -1,6 +1,7 @@
 """From transitions to steps with features, and on to their traces."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -34,22 +35,15 @@ def make_steps(data: Transitions, task: Task, features: FeatureMap, tail: Tail |
     following = np.arange(1, size + 1, dtype=np.uint32)
     following[-1] = 0  # any row will do after a termination, where the discount is 0
     following[apart] = size + np.arange(len(apart))
-    abandoned = []  # the state that the stretch before led to, if this one does not go on from it
-    if tail is not None and not tail.ended and not marks.joined[0]:
-        abandoned.append(tail.next_observation)
-    states = batches.concatenate([data.observations, batches.take(data.next_observations, apart), *abandoned])
-    others = np.append(apart, np.zeros(len(abandoned), dtype=np.int64))  # the rows that the extra states belong to
+    states = batches.concatenate([data.observations, batches.take(data.next_observations, apart)])
 
     def where(row: int) -> str:
-        return data.source.where(row if row < size else int(others[row - size]))
+        return data.source.where(row if row < size else int(apart[row - size]))
 
     if isinstance(features, Catalogue):
-        features = features.including(_in_time_order(exact_rows(states), others))
+        features = features.including(_in_time_order(exact_rows(states), apart))
     try:
-        if task.shared_tables is None or isinstance(features, Catalogue):
-            table = rows.feature_table(features, states, where)
-        else:
-            table = task.shared_tables.table(features, states, where)
+        table = _table(features, states, where, task.shared_tables)
     except checks.RowError as error:
         raise error.at(where) from None
     ratios = None
@@ -71,18 +65,25 @@ def make_steps(data: Transitions, task: Task, features: FeatureMap, tail: Tail |
     setting = 1.0 if task.interest is None else task.interest
     interest = checks.per_row(setting, "interest", size, np.finfo(float).max, where, data.observations)
     discounts = data.discounts * ~data.terminated
-    before = offset + (size + len(apart) if abandoned else 0)
-    return Steps(data, features, table, following, offset, before, discounts, ratios, weights, interest, marks)
+    return Steps(data, features, table, following, offset, discounts, ratios, weights, interest, marks)
+
+
+def stretches(data: Transitions, task: Task, features: FeatureMap, stride: int) -> Iterator[Steps]:
+    """Prepare some data by themselves, `stride` rows at a time."""
+    tail = None
+    for first in range(0, len(data), stride):
+        steps = make_steps(completed(data[first : first + stride], task), task, features, tail)
+        tail = steps.boundaries.tail
+        yield steps
 
 
 def follow(
     data: Transitions, task: Task, features: FeatureMap, rule: Rule, stride: int
 ) -> Iterator[tuple[Steps, TraceCoefficients]]:
-    """Run the traces over some data for the sake of their carries and norms, `stride` rows at a time."""
-    state, tail = TraceState.empty(count_traces(rule)), None
-    for first in range(0, len(data), stride):
-        steps = make_steps(completed(data[first : first + stride], task), task, features, tail)
-        coefficients, tail = make_coefficients(rule, steps, state), steps.boundaries.tail
+    """Run the traces over some data for the sake of their carries and norms."""
+    state = TraceState.empty(count_traces(rule))
+    for steps in stretches(data, task, features, stride):
+        coefficients = make_coefficients(rule, steps, state)
         for _ in run_traces(steps, coefficients, state):
             pass
         yield steps, coefficients
@@ -94,6 +95,17 @@ def value_table(observations: batches.Batch, task: Task, features: FeatureMap, s
     if task.values == "state":
         return table
     return rows.by_action(table, _whole_target(task)[0].distribution(observations, source.where))
+
+
+def _table(
+    features: FeatureMap, states: batches.Batch, where: checks.Where, shared: dict[bytes, Any] | None
+) -> rows.Table:
+    if shared is None or isinstance(features, Catalogue):
+        return rows.feature_table(features, states, where)
+    key = b"".join(leaf.tobytes() for leaf in batches.leaves(states))
+    if key not in shared:
+        shared[key] = rows.feature_table(features, states, where)
+    return shared[key]
 
 
 def _in_time_order(states: np.ndarray, apart: np.ndarray) -> np.ndarray:

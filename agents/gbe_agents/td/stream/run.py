@@ -8,18 +8,16 @@ import numpy as np
 
 from gbe_agents.inference.task import Task
 from gbe_agents.td.completion import agrees, completed, departs_from_environment
-from gbe_agents.td.method import Learner, LinearMethod, TracedSteps
-from gbe_agents.td.stream.journal import Journal
+from gbe_agents.td.method import Learner, LinearMethod, Place
 from gbe_agents.td.stream.preparation import make_steps
 from gbe_agents.td.tally.behavior_returns import BehaviorReturns
 from gbe_agents.td.tally.log_checks import EpisodeProgress, LogChecks
 from gbe_agents.td.tally.sample import Sample
 from gbe_agents.td.tally.statistics import EpisodeStatistics, OpenEpisode
 from gbe_agents.td.traces import rows
-from gbe_agents.td.traces.coefficients import TraceCoefficients, TraceState, make_coefficients
-from gbe_agents.td.traces.rules import Hybrid, Rule, count_traces
+from gbe_agents.td.traces.rules import Rule
 from gbe_agents.td.traces.steps import Steps
-from gbe_agents.td.traces.tracing import run_traces
+from gbe_agents.td.traces.tracing import TraceRecord
 from gbe_gym.data import batches, checks
 from gbe_gym.data.episodes import Tail
 from gbe_gym.data.source import Source
@@ -27,15 +25,13 @@ from gbe_gym.data.transitions import Transitions
 from gbe_gym.data.types import FeatureMap
 from gbe_gym.policies.coverage import uncovered
 
-EXAMPLE_ROWS = 16
-Recent = deque[tuple[Steps, TraceCoefficients]]
+Recent = deque[TraceRecord]
 
 
 @dataclass
 class StreamState:
     """What carries over from one call to the next for one environment."""
 
-    trace: TraceState
     tail: Tail | None = None
     episode: OpenEpisode = field(default_factory=OpenEpisode)
     progress: EpisodeProgress = field(default_factory=EpisodeProgress)
@@ -53,12 +49,12 @@ class Run:
     source: Source
     stride: int  # rows prepared at once
     log_checks: LogChecks = field(default_factory=LogChecks)
-    lanes: dict[int, StreamState] = field(default_factory=dict)
+    streams: dict[int, StreamState] = field(default_factory=dict)
     position: int = 0
     own_problem: bool = True  # the data are about the environment's own target and discount
-    journal: Journal | None = None
     returns: BehaviorReturns | None = None  # an agent's, unless it was saved before these were kept
-    example: Transitions | None = None  # the first rows, by which a file recognises the task's functions
+    actions: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))  # one, to try policies with
+    fitted_rows: int | None = None  # how many rows the default features were fitted to
 
     @property
     def width(self) -> int:
@@ -67,20 +63,18 @@ class Run:
     def add(
         self, data: Transitions, number: int, task: Task, method: LinearMethod, recent: Recent | None = None
     ) -> None:
-        """Learn from one environment's rows. `recent`, if given, gets each stretch's steps and coefficients."""
-        lane = self.lanes.setdefault(number, StreamState(TraceState.empty(count_traces(self.rule))))
+        """Learn from one environment's rows. `recent`, if given, gets each stretch's record of the traces."""
+        stream = self.streams.setdefault(number, StreamState())
         block, first = self.learner.prepare(self.position + len(data)), 0
         while first < len(data):
             size = min(self.stride, block - self.position % block)
             part = completed(data[first : first + size], task)
-            steps = make_steps(part, task, self.features, lane.tail)
-            if task.shared_tables is None:
-                self._check(steps, task, first == 0)
+            steps = make_steps(part, task, self.features, stream.tail)
+            self._check(steps, task, first == 0)
             self.grow(steps.features, rows.width(steps.table), method)
-            self.journal = self.journal and self.journal.including(steps, number, block)
-            coefficients = self._learn(steps, number, lane, task, watched=recent is not None)
-            if recent is not None and coefficients is not None:
-                recent.append((steps, coefficients))
+            record = self._learn(steps, number, task, is_watched=recent is not None)
+            if recent is not None and record is not None:
+                recent.append(record)
             first += size
 
     def grow(self, features: FeatureMap | None, width: int, method: LinearMethod) -> None:
@@ -101,33 +95,19 @@ class Run:
         self.statistics.absorb(other.statistics)
         self.log_checks.absorb(other.log_checks)
         self.sample += other.sample
-        self.position, self.journal = max(self.position, other.position), None
+        self.position = max(self.position, other.position)
 
-    def _learn(
-        self, steps: Steps, number: int, lane: StreamState, task: Task, watched: bool
-    ) -> TraceCoefficients | None:
-        totals = np.zeros(0)
-        if task.shared_tables is None or self.learner.detailed:
-            totals, lane.episode = self.statistics.add(steps, lane.episode, self.learner.detailed, task.horizon)
-        if task.shared_tables is None:
-            self.log_checks.add(steps, lane.progress)
+    def _learn(self, steps: Steps, number: int, task: Task, is_watched: bool) -> TraceRecord | None:
+        stream = self.streams[number]
+        totals, stream.episode = self.statistics.add(steps, stream.episode, self.learner.detailed, task.horizon)
+        self.log_checks.add(steps, stream.progress)
         if self.returns is not None:
             self.returns.add(steps, number, self.position)
         self.sample = self.sample.offer(steps.data.observations, self.position)
-        self.learner.observe(steps)
-        coefficients = make_coefficients(self.rule, steps, lane.trace) if self.learner.uses_traces else None
-        if coefficients is not None:
-            pieces = run_traces(
-                steps,
-                coefficients,
-                lane.trace,
-                every=watched or isinstance(self.rule, Hybrid),
-                fused=self.learner.fuses_traces,
-            )
-            self.learner.learn(TracedSteps(steps, coefficients, pieces, number, self.position, totals))
-        lane.tail = steps.boundaries.tail
+        record = self.learner.learn(steps, self.rule, Place(number, self.position, totals, is_watched))
+        stream.tail = steps.boundaries.tail
         self.position += len(steps)
-        return coefficients
+        return record
 
     def _check(self, steps: Steps, task: Task, thoroughly: bool) -> None:
         """Compare the data with what is known of the policies and the true values."""

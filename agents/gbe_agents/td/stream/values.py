@@ -19,6 +19,7 @@ from gbe_agents.td.traces import rows
 from gbe_agents.td.traces.rules import fixed_bound
 from gbe_gym.data import batches
 from gbe_gym.features.binary import Binary
+from gbe_gym.features.tabular import Catalogue, OneHot
 
 ROWS_AT_ONCE = 4096
 STEPS_PER_FEATURE = 10
@@ -58,6 +59,11 @@ class LinearValues(ABC):
         """Add the method's own contributions, allowances, findings and baselines."""
 
     @property
+    def thetas(self) -> np.ndarray:
+        """With a row for each prediction."""
+        return self.theta[None]
+
+    @property
     def rung(self) -> int | None:
         """Which of a ladder's traces is reported."""
         return None
@@ -68,6 +74,10 @@ class LinearValues(ABC):
 
     def value(self, observations: batches.Batch) -> np.ndarray:
         return np.concatenate([np.zeros(0), *(rows.times(table, self.theta) for table in self._tables(observations))])
+
+    def of_each(self, observations: batches.Batch) -> np.ndarray:
+        """Return the values of each of a horde's predictions, shape (predictions, T)."""
+        return self._under(self.thetas, observations).T
 
     def action_values(self, observations: batches.Batch) -> np.ndarray:
         if self.task.values != "action":
@@ -135,13 +145,20 @@ class LinearValues(ABC):
         findings += data_warnings.about_the_ratios(
             statistics, run.log_checks, by_feature, is_estimated, task.reward_steps
         )
+        findings += fit_warnings.about_early_features(run.features, run.fitted_rows, statistics.steps)
         findings += fit_warnings.about_the_features(run.features, run.sample.observations, start.observations)
         if is_estimated:
             findings.append(data_warnings.ESTIMATED)
         return findings
 
     def _typical_value(self) -> float:
-        some = batches.take(self.run.sample.observations, slice(512))
+        """Return the median size of the values over the data."""
+        if isinstance(self.run.features, OneHot | Catalogue) and self.task.values == "state":
+            order = np.argsort(np.abs(self.theta))
+            visits = self.run.statistics.vectors[VISITS, order].cumsum()
+            return float(abs(self.theta[order[visits.searchsorted(visits[-1] / 2)]]))
+        order = batches.flatten(self.run.sample.observations).sum(axis=1).argsort()  # saving shuffles the sample
+        some = batches.take(self.run.sample.observations, order[:: -(-len(order) // 512)])
         return float(np.median(np.abs(self.value(some))))
 
     def _baselines(self) -> dict[str, float]:
@@ -159,9 +176,11 @@ class LinearValues(ABC):
 
     def _sampled(self, weights: np.ndarray) -> np.ndarray:
         """The values of the sampled observations under each row of weights."""
-        return np.concatenate(
-            [rows.as_matrix(table) @ weights.T for table in self._tables(self.run.sample.observations)]
-        )
+        return self._under(weights, self.run.sample.observations)
+
+    def _under(self, weights: np.ndarray, observations: batches.Batch) -> np.ndarray:
+        parts = (rows.as_matrix(table) @ weights.T for table in self._tables(observations))
+        return np.concatenate([np.zeros((0, len(weights))), *parts])
 
     def _tables(self, observations: batches.Batch) -> Iterator[rows.Table]:
         if isinstance(observations, list) and not observations:

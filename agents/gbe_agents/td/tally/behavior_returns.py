@@ -34,13 +34,13 @@ class BehaviorReturns:
     traces: dict[int, np.ndarray] = field(default_factory=dict)
     firsts: dict[int, np.ndarray | None] = field(default_factory=dict)
 
-    def add(self, steps: Steps, lane: int, position: int) -> None:
+    def add(self, steps: Steps, stream: int, position: int) -> None:
         while position + len(steps) > MOST_BLOCKS * self.size:
             self.sums = np.concatenate([self.sums[::2] + self.sums[1::2], 0 * self.sums[::2]])
             self.size *= 2
         marks = steps.boundaries
-        columns = marks.starts, self._like_the_first(steps, lane), marks.cuts, steps.data.rewards, steps.discounts
-        _add(columns, position, self.size, self.traces.setdefault(lane, np.zeros(3)), self.sums)
+        columns = marks.starts, self._like_the_first(steps, stream), marks.cuts, steps.data.rewards, steps.discounts
+        _add(columns, position, self.size, self.traces.setdefault(stream, np.zeros(3)), self.sums)
 
     def estimate(self, start: object) -> Estimate | None:
         """Return None for given states, or if there are too few returns."""
@@ -85,17 +85,17 @@ class BehaviorReturns:
         )
         return [warning("world_changed", message, "Start a new agent on the recent steps.")]
 
-    def _like_the_first(self, steps: Steps, lane: int) -> np.ndarray:
+    def _like_the_first(self, steps: Steps, stream: int) -> np.ndarray:
         """Mark the rows whose observation is the stream's first, until it shows a second episode."""
         observations = steps.data.observations
-        is_new = lane not in self.firsts
+        is_new = stream not in self.firsts
         if is_new:
-            self.firsts[lane] = batches.flatten(batches.take(observations, slice(1))).copy()
+            self.firsts[stream] = batches.flatten(batches.take(observations, slice(1))).copy()
         if steps.boundaries.starts[int(is_new) :].any():
-            self.firsts[lane] = None
-        if self.firsts[lane] is None:
+            self.firsts[stream] = None
+        if self.firsts[stream] is None:
             return np.zeros(len(steps), bool)
-        return np.asarray((batches.flatten(observations) == self.firsts[lane]).all(axis=1))
+        return np.asarray((batches.flatten(observations) == self.firsts[stream]).all(axis=1))
 
 
 @njit(cache=True)

@@ -9,10 +9,12 @@ from gbe_agents.td.tally.data_warnings import about_the_start
 from gbe_gym.data import batches
 from gbe_gym.data.types import FeatureMap
 from gbe_gym.features import OneHot, RadialBasis
+from gbe_gym.features.defaults import FIRST_ROWS
 from gbe_gym.features.tabular import Catalogue
 
 FEWEST_EFFECTIVE_STEPS = 50
 FARTHEST_WIDTHS = 4
+OUTGROWN = 5  # times as many bumps as a new agent would place
 MOST_UNRESOLVED = 0.25  # of the data or the starts, further than that from every centre
 MORE_DATA = "Collect more data, with a behavior closer to the target."
 REFIT = (
@@ -28,6 +30,13 @@ def about_rare_states(effective_steps: float) -> Iterator[Finding]:
             "worth."
         )
         yield warning("rare_states", message, MORE_DATA)
+
+
+def about_early_features(features: FeatureMap, fitted_rows: int | None, steps: int) -> Iterator[Finding]:
+    """An agent that was saved in its first steps goes on with the few bumps that those could place."""
+    if isinstance(features, RadialBasis) and fitted_rows and OUTGROWN * fitted_rows < min(steps, FIRST_ROWS):
+        message = f"The features were fitted to the first {fitted_rows:,} rows alone, when this agent was saved."
+        yield warning("stale_features", message, f"Start a new agent, and save it after {FIRST_ROWS:,} steps or more.")
 
 
 def about_the_features(features: FeatureMap, sample: batches.Batch, start: batches.Batch | None) -> Iterator[Finding]:

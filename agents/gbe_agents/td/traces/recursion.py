@@ -1,11 +1,11 @@
-"""The trace recursion, compiled, for dense and for sparse features.
+"""The trace recursion for those who need the traces themselves, as LSTD does, on dense and on sparse features.
 
     carry_t = min(gain_t, limit_t / |e_{t-1}|)          e_t = carry_t * e_{t-1} + feed_t * phi_t
 
 Several traces advance side by side. Their number is the length of the tuple `slots`, which makes it a
 constant to the compiler. `gain`, `limit` and `feed` are indexed [trace, step], with size 1 along an axis on
 which they do not vary. Each kernel records |e_{t-1}| in `norms[t]` and the carry into step t, before any
-cut, in `carries[t]`. It goes one step past its last row, since GTDb needs the next carry.
+cut, in `carries[t]`. It goes one step past its last row.
 """
 
 import math
@@ -40,29 +40,22 @@ def step_trace(trace: np.ndarray, carry: float, table: Any, row: int, feed: floa
     return trace
 
 
-@register_jitable(fastmath=FAST, error_model="numpy", forceinline=True, _nrt=False)
-def dense_step(slots: Any, table: np.ndarray, coefficients: Any, t: int, last: np.ndarray, out: Any) -> None:
-    """Move the traces in `last[0, k]` on to step t, and copy them into `out[t, k]` unless that is None."""
-    gain, limit, feed, cuts, carries, norms = coefficients
-    for k in range(len(slots)):
-        if t == 0:
-            carries[0, k] = _carry(gain, limit, k, 0, norms[0, k])
-        carry = 0.0 if cuts[t] else carries[t, k]
-        weight = _at(feed, k, t)
-        square = 0.0
-        for j in range(table.shape[1]):
-            value = last[0, k, j] = carry * last[0, k, j] + weight * table[t, j]
-            square += value * value
-            if out is not None:
-                out[t, k, j] = value
-        norm = norms[t + 1, k] = math.sqrt(square)
-        carries[t + 1, k] = _carry(gain, limit, k, t + 1, norm)
-
-
 @njit(cache=True, fastmath=FAST, error_model="numpy", _nrt=False)
 def dense_traces(slots: Any, table: np.ndarray, coefficients: Any, last: np.ndarray, out: np.ndarray) -> None:
+    """Move the traces in `last[k]` along, and copy each step's into `out[t, k]`."""
+    gain, limit, feed, cuts, carries, norms = coefficients
+    for k in range(len(slots)):
+        carries[0, k] = _carry(gain, limit, k, 0, norms[0, k])
     for t in range(len(out)):
-        dense_step(slots, table, coefficients, t, last, out)
+        for k in range(len(slots)):
+            carry = 0.0 if cuts[t] else carries[t, k]
+            weight = _at(feed, k, t)
+            square = 0.0
+            for j in range(table.shape[1]):
+                value = out[t, k, j] = last[k, j] = carry * last[k, j] + weight * table[t, j]
+                square += value * value
+            norm = norms[t + 1, k] = math.sqrt(square)
+            carries[t + 1, k] = _carry(gain, limit, k, t + 1, norm)
 
 
 @njit(cache=True, fastmath=FAST, error_model="numpy")

@@ -43,6 +43,17 @@ def as_dense(table: Table) -> np.ndarray:
     return as_matrix(table).toarray() if isinstance(table, Sparse) else table
 
 
+def as_sparse(matrix: Any) -> Sparse:
+    """From a NumPy or SciPy matrix."""
+    if isinstance(matrix, np.ndarray):
+        row, column = np.nonzero(matrix)
+        indptr, indices, data = np.searchsorted(row, np.arange(len(matrix) + 1)), column, matrix[row, column]
+    else:
+        matrix = matrix.tocsr()
+        indptr, indices, data = matrix.indptr, matrix.indices, matrix.data
+    return Sparse(indptr.astype(np.uint32), indices.astype(np.uint32), data.astype(np.float64), matrix.shape[1])
+
+
 def times(table: Table, weights: np.ndarray) -> np.ndarray:
     """table @ weights, for a vector of weights."""
     if not isinstance(table, Sparse):
@@ -72,18 +83,16 @@ def feature_table(features: Any, observations: batches.Batch, where: checks.Wher
             _check_shape(active.shape, rows)
             checks.within(active, "an active feature", 0, size - 1, where)
         indptr = np.arange(0, active.size + 1, active.shape[1], dtype=np.uint32)
-        return Sparse(indptr, np.require(active, np.uint32, ["C", "W"]).ravel(), np.ones(active.size), size)
+        return Sparse(indptr, checks.plain(active, np.uint32).ravel(), np.ones(active.size), size)
     values = features(observations)
     if hasattr(values, "tocsr"):
         _check_shape(values.shape, rows)
-        matrix = values.tocsr()
-        parts = (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32))
-        table = Sparse(*parts, matrix.data.astype(np.float64), matrix.shape[1])
+        table = as_sparse(values)
         checks.finite(table.data, "features", lambda entry: where(int(owners(table)[entry])))
         return table
     values = checks.numeric(values, "features")
     _check_shape(values.shape, rows)
-    values = np.require(values, np.float64, ["C", "W"])
+    values = checks.plain(values, np.float64)
     if not getattr(features, "_finite", False):
         checks.finite(values, "features", where)
     return values
@@ -114,6 +123,24 @@ def first_rows(table: Table, rows: int) -> Table:
     return Sparse(table.indptr[: rows + 1], table.indices[:end], table.data[:end], table.width)
 
 
+def one_row(table: Table, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return copies of its features' numbers and of their values."""
+    if not isinstance(table, Sparse):
+        return np.arange(table.shape[1], dtype=np.uint32), table[row].copy()
+    entries = slice(table.indptr[row], table.indptr[row + 1])
+    return table.indices[entries].copy(), table.data[entries].copy()
+
+
+def with_row(table: Table, indices: np.ndarray, data: np.ndarray) -> Table:
+    """Return it with a last row more, in the form that `one_row` gives."""
+    row = Sparse(np.array([0, len(data)], np.uint32), indices, data, width(table))
+    return stacked(table, row if isinstance(table, Sparse) else as_dense(row))
+
+
+def height(table: Table) -> int:
+    return len(table.indptr) - 1 if isinstance(table, Sparse) else len(table)
+
+
 def stacked(top: Any, bottom: Any) -> Table:
     if not isinstance(top, Sparse):
         return np.concatenate([top, bottom])
@@ -133,7 +160,9 @@ def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable
     def either(table: Table, *arguments: Any) -> Any:
         return (sparse if isinstance(table, Sparse) else dense)(table, *arguments)
 
-    @overload(either, strict=False, jit_options={"fastmath": FAST, "forceinline": True})
+    @overload(
+        either, strict=False, jit_options={"fastmath": FAST, "forceinline": True, "error_model": "numpy", "_nrt": False}
+    )
     def choose(*arguments: Any) -> Callable[..., Any]:
         return dense if isinstance(arguments[0], types.Array) else sparse
 
@@ -150,32 +179,4 @@ def _add_sparse_row(table: Any, row: int, scale: float, out: np.ndarray) -> None
         out[table.indices[entry]] += scale * table.data[entry]
 
 
-def _dense_row_times(table: Any, row: int, vector: np.ndarray) -> float:
-    total = 0.0
-    for j in range(table.shape[1]):
-        total += table[row, j] * vector[j]
-    return total
-
-
-def _sparse_row_times(table: Any, row: int, vector: np.ndarray) -> float:
-    total = 0.0
-    for entry in range(table.indptr[row], table.indptr[row + 1]):
-        total += table.data[entry] * vector[table.indices[entry]]
-    return total
-
-
-row_times = by_layout(_dense_row_times, _sparse_row_times)
 add_row = by_layout(_add_dense_row, _add_sparse_row)
-
-
-class SharedTables:
-    """The features of the batches that were last asked about, for several learners on the same rows."""
-
-    def __init__(self) -> None:
-        self.tables: dict[tuple[int, bytes], Table] = {}
-
-    def table(self, features: Any, observations: batches.Batch, where: checks.Where) -> Table:
-        key = id(features), b"".join(leaf.tobytes() for leaf in batches.leaves(observations))
-        if key not in self.tables:
-            self.tables[key] = feature_table(features, observations, where)
-        return self.tables[key]

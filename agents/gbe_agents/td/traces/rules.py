@@ -2,7 +2,8 @@
 
 All but `Custom` are one formula over per-step numbers:
 
-    e_t = carry_t * e_{t-1} + phi_t        carry_t = beta * min(discount_t * ratio_{t-1}, bound / |e_{t-1}|)
+    e_t = carry_t e_{t-1} + phi_t        carry_t = lambda min(g_t ratio_{t-1}, bound / |e_{t-1}|)
+    ratio = min(rho, psi pi, cap)
 """
 
 import math
@@ -12,17 +13,25 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from gbe_agents.td.traces.steps import Steps, require_discrete
 from gbe_gym.data import checks
+from gbe_gym.data.transitions import Transitions
 
 
-class Factors(NamedTuple):
-    """The ratio for each row; beta and the bound as one number, or one for each row."""
+class Numbers(NamedTuple):
+    """A rule as the numbers of that formula. Each is one number, or one for each row."""
 
-    ratio: np.ndarray
-    beta: Any = 1.0
+    lam: Any
+    psi: Any = math.inf
+    cap: Any = math.inf
     bound: Any = math.inf
+
+
+@register_jitable(forceinline=True)
+def carrying_ratio(rho: Any, pi: Any, psi: Any, cap: Any) -> Any:
+    """`fmin` passes over the NaN that an infinite psi gives where pi is 0."""
+    return np.fmin(np.fmin(rho, psi * pi), cap)
 
 
 class Rule:
@@ -31,18 +40,16 @@ class Rule:
 
 class Scaling(Rule, ABC):
     @abstractmethod
-    def _factors(self, steps: Steps) -> Factors: ...
+    def _numbers(self, data: Transitions | None = None) -> Numbers:
+        """Only a setting that is a function needs the `data`."""
 
 
-def _of_transitions(setting: Any, name: str, high: float, steps: Steps) -> np.ndarray:
-    data = steps.data
-    where = data.source.where
-    return checks.per_row(setting, name, len(data), high, where, data.observations, data.next_observations)
-
-
-def _target_probs(steps: Steps, rule: str) -> Any:
-    require_discrete(steps.data, rule)
-    return steps.data.target_probs
+def _by_row(setting: Any, name: str, high: float, data: Transitions | None, *columns: str) -> Any:
+    if not callable(setting):
+        return float(setting)
+    assert data is not None
+    arguments = (getattr(data, column) for column in columns)
+    return checks.per_row(setting, name, len(data), high, data.source.where, *arguments)
 
 
 @dataclass(frozen=True)
@@ -64,10 +71,8 @@ class Constant(Scaling):
     def __post_init__(self) -> None:
         checks.setting(self.lam, "lam", 0, 1, function=True)
 
-    def _factors(self, steps: Steps) -> Factors:
-        data = steps.data
-        lam = checks.per_row(self.lam, "lam", len(data), 1, data.source.where, data.next_observations)
-        return Factors(steps.rho, lam)
+    def _numbers(self, data: Transitions | None = None) -> Numbers:
+        return Numbers(_by_row(self.lam, "lam", 1, data, "next_observations"))
 
 
 @dataclass(frozen=True)
@@ -94,9 +99,9 @@ class Bounded(Scaling):
         checks.setting(self.bound, "bound", 0, function=True)
         checks.setting(self.beta, "beta", 0, 1, function=True)
 
-    def _factors(self, steps: Steps) -> Factors:
-        beta = _of_transitions(self.beta, "beta", 1, steps)
-        return Factors(steps.rho, beta, _of_transitions(self.bound, "bound", math.inf, steps))
+    def _numbers(self, data: Transitions | None = None) -> Numbers:
+        beta = _by_row(self.beta, "beta", 1, data, "observations", "next_observations")
+        return Numbers(beta, bound=_by_row(self.bound, "bound", math.inf, data, "observations", "next_observations"))
 
 
 @dataclass(frozen=True)
@@ -126,8 +131,8 @@ class Retrace(Scaling):
         checks.setting(self.cap, "cap", 0)
         checks.setting(self.bound, "bound", 0)
 
-    def _factors(self, steps: Steps) -> Factors:
-        return Factors(np.minimum(steps.rho, self.cap), self.beta, self.bound)
+    def _numbers(self, data: Transitions | None = None) -> Numbers:
+        return Numbers(self.beta, cap=self.cap, bound=self.bound)
 
 
 @dataclass(frozen=True)
@@ -149,8 +154,8 @@ class TreeBackup(Scaling):
     def __post_init__(self) -> None:
         checks.setting(self.lam, "lam", 0, 1)
 
-    def _factors(self, steps: Steps) -> Factors:
-        return Factors(_target_probs(steps, "TreeBackup"), self.lam)
+    def _numbers(self, data: Transitions | None = None) -> Numbers:
+        return Numbers(self.lam, psi=1.0)
 
 
 @dataclass(frozen=True)
@@ -172,8 +177,8 @@ class ABQ(Scaling):
     def __post_init__(self) -> None:
         checks.setting(self.psi, "psi", 0, np.finfo(float).max)
 
-    def _factors(self, steps: Steps) -> Factors:
-        return Factors(np.minimum(self.psi * _target_probs(steps, "ABQ"), np.minimum(steps.rho, 1)))
+    def _numbers(self, data: Transitions | None = None) -> Numbers:
+        return Numbers(1.0, psi=self.psi, cap=1.0)
 
 
 class Step(NamedTuple):
@@ -242,8 +247,8 @@ class Composite(Rule):
         if not self.rules or not all(isinstance(rule, Scaling | Custom | Composite) for rule in self.rules):
             raise ValueError("rules must list one or more trace rules, none of them Auto.")
 
-    def _sets(self, steps: Steps) -> np.ndarray:
-        data, where = steps.data, steps.data.source.where
+    def _sets(self, data: Transitions) -> np.ndarray:
+        where = data.source.where
         sets = checks.per_row(self.partition, "partition", len(data), len(self.rules) - 1, where, data.observations)
         checks.refuse(sets % 1 != 0, sets, "partition", "It must be an index into rules.", where)
         return np.broadcast_to(sets, len(data))
@@ -268,22 +273,6 @@ class Ladder(Rule):
     bounds: tuple[float, ...]
 
 
-@dataclass(frozen=True)
-class Emphatic(Rule):
-    """A scaling rule whose trace is fed with emphatic TD's emphasis. `beta` and `bound` are the follow-on trace's."""
-
-    rule: Scaling
-    beta: float | None
-    bound: float
-
-
-@dataclass(frozen=True)
-class Hybrid(Rule):
-    """A scaling rule's trace, and beside it HTD's on-policy trace under the same lambda."""
-
-    rule: Scaling
-
-
 RUNGS = (0, 2, 5, 10, 25, 50, 125, 300, 1000)  # in units of the root mean square of |phi|
 
 
@@ -292,9 +281,12 @@ def check_rule(rule: object) -> None:
         raise ValueError(f"trace must be a rule such as Auto() or Bounded(50); got {rule!r}.")
 
 
+def is_plain(rule: Rule | None) -> bool:
+    """Whether it is the same few numbers at every step."""
+    return isinstance(rule, Scaling) and not any(map(callable, vars(rule).values()))
+
+
 def count_traces(rule: Rule) -> int:
-    if isinstance(rule, Hybrid):
-        return 2
     if isinstance(rule, Composite):
         return sum(map(count_traces, rule.rules))
     return len(RUNGS) if isinstance(rule, Auto | Ladder) else 1
@@ -302,5 +294,5 @@ def count_traces(rule: Rule) -> int:
 
 def fixed_bound(rule: Rule) -> float | None:
     """The rule's bound, if that is one finite number."""
-    bound = getattr(rule.rule if isinstance(rule, Emphatic | Hybrid) else rule, "bound", math.inf)
+    bound = getattr(rule, "bound", math.inf)
     return None if callable(bound) or math.isinf(bound) else float(bound)

@@ -27,7 +27,6 @@ class Steps:
     table: rows.Table
     following: np.ndarray
     offset: int
-    before: int  # the row of the state that the previous stretch led to
     discounts: np.ndarray  # g_t, which is 0 on termination
     ratios: np.ndarray | None  # rho_t
     weights: np.ndarray  # in delta_t: the episode's weight, times rho_t (or pi_t, without a behavior) for state values
@@ -57,7 +56,7 @@ def constant_steps(
     following = np.arange(size, 2 * size, dtype=np.uint32)
     onward = discounts * ~data.terminated
     marks = boundaries(data, tail)
-    return Steps(data, None, table, following, size, size, onward, ratios, np.ones(size), np.ones(1), marks)
+    return Steps(data, None, table, following, size, onward, ratios, np.ones(size), np.ones(1), marks)
 
 
 def require_discrete(data: Transitions, what: str) -> None:

@@ -30,25 +30,36 @@ class Piece(NamedTuple):
     traces: rows.Table
 
 
-def run_traces(
-    steps: Steps, coefficients: TraceCoefficients, state: TraceState, every: bool = True, fused: bool = False
-) -> Iterator[Piece]:
+class TraceRecord(NamedTuple):
+    """By step and trace: its norm, the carry into it, and that carry without a bound; and by step, with lambda 1."""
+
+    norms: np.ndarray
+    carries: np.ndarray
+    gains: np.ndarray
+    plain: np.ndarray
+
+    @classmethod
+    def of(cls, steps: Steps, norms: np.ndarray, carries: np.ndarray, gains: np.ndarray) -> "TraceRecord":
+        goes_on = ~steps.boundaries.cuts
+        plain = np.zeros(len(steps)) if steps.ratios is None else plain_gain(steps)[:-1] * goes_on
+        return cls(norms, carries, np.broadcast_to(gains * goes_on[:, None], carries.shape), plain)
+
+
+def run_traces(steps: Steps, coefficients: TraceCoefficients, state: TraceState, every: bool = True) -> Iterator[Piece]:
     """Yield the traces in pieces, and move the state forward.
 
     A step whose ratio is 0 adds nothing and carries nothing on. Without `every`, its trace may be left empty.
-    With `fused`, a dense piece has one row, the traces so far, and its reader calls `dense_step` on that at each step.
     """
     slots = (0,) * len(state.gain)
     width = rows.width(steps.table)
     if not isinstance(steps.table, rows.Sparse):
-        traces = last = state.dense(width)[None]
-        if not fused:
-            traces = np.empty((len(steps), len(slots), width))
-            dense_traces(slots, steps.table, tuple(coefficients), last, traces)
-            check_norms(steps, coefficients, 0, len(steps))
+        last = state.dense(width)
+        traces = np.empty((len(steps), len(slots), width))
+        dense_traces(slots, steps.table, tuple(coefficients), last, traces)
+        check_norms(steps, coefficients, 0, len(steps))
         yield Piece(0, len(steps), traces)
         state.columns = np.arange(width, dtype=np.uint32)
-        state.values = last[0].T.copy()
+        state.values = last.T.copy()
         return
     first, places = 0, np.zeros(width, dtype=np.uint64)
     unused = np.zeros(len(steps), dtype=bool) if every else steps.weights == 0
@@ -87,23 +98,16 @@ def lambdas(steps: Steps, coefficients: TraceCoefficients) -> np.ndarray:
     return np.divide(carries, plain, out=np.full_like(carries, np.nan), where=plain > 0)
 
 
-def trace_statistics(stretches: Iterable[tuple[Steps, TraceCoefficients]], rung: int | None) -> dict[str, float]:
+def trace_statistics(records: Iterable[TraceRecord], rung: int | None) -> dict[str, float]:
     """Of one rung's trace, or of a composite rule's together: its norm, the mean lambda, how often a bound bites."""
     chosen = slice(None) if rung is None else slice(rung, rung + 1)
-    norms = []
-    lams = []
-    bites = []
-    for steps, coefficients in stretches:
-        norms.append(coefficients.norms[1:, chosen].sum(axis=1))
-        lams.append(lambdas(steps, coefficients)[:, chosen].ravel() if steps.ratios is not None else np.zeros(0))
-        bites.append(((coefficients.carries < coefficients.gain.T)[:-1, chosen].any(axis=1)) & ~coefficients.cuts)
-    norm = np.concatenate(norms)
-    lam = np.concatenate(lams)
+    norms, carries, gains, plain = map(np.concatenate, zip(*records, strict=True))
+    norm = norms[:, chosen].sum(axis=1)
     found = {
         "trace/norm": norm.mean(),
         "trace/max_norm": norm.max(),
-        "trace/bound_rate": np.concatenate(bites).mean(),
+        "trace/bound_rate": (carries < gains)[:, chosen].any(axis=1).mean(),
     }
-    if not np.isnan(lam).all():
-        found["trace/lambda"] = np.nanmean(lam)
+    if plain.any():
+        found["trace/lambda"] = (carries[plain > 0, chosen] / plain[plain > 0, None]).mean()
     return {tag: float(value) for tag, value in found.items()}

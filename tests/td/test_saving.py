@@ -1,3 +1,4 @@
+import io
 import json
 import zipfile
 from pathlib import Path
@@ -9,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gbe_agents import LSTD, TDRC, Bounded, GBEAgent, GTDb
 from gbe_agents.td.saving import schema
+from gbe_agents.td.tally.sample import GOLDEN
 from gbe_gym import logs
+from gbe_gym.features import RandomFourier
 from tests.support import (
     FEATURES,
     PHI,
@@ -17,6 +20,7 @@ from tests.support import (
     TARGET,
     assert_same_data,
     assert_same_report,
+    codes,
     own_log,
     random_log,
     stock_log,
@@ -25,16 +29,71 @@ from tests.support import (
 DATA = Path(__file__).parents[1] / "data"
 
 
-@pytest.mark.parametrize("half", [1000, 5000])
+SETTINGS = [{}, {"trace": Bounded(9), "method": LSTD(clip=5)}, {"method": GTDb(radius=50)}]
+
+
+def numbers_in(path):
+    with zipfile.ZipFile(path) as file:
+        arrays = [np.load(io.BytesIO(file.read(name))).ravel() for name in file.namelist() if name.endswith(".npy")]
+    return np.concatenate([array.astype(np.float32) for array in arrays if array.dtype.kind == "f"])
+
+
+def numbers_of(report):
+    """A message may quote a figure from the sample of observations, which a file does not hold as it was."""
+    return report.to_dict() | {"findings": codes(report), "warnings": len(report.warnings)}
+
+
+@pytest.mark.parametrize("steps", [1, 5, 40, 1000, 6000])
+@pytest.mark.parametrize("settings", SETTINGS[1:])
+def test_a_file_holds_no_row_at_any_age_and_opens_with_the_same_values(settings, steps, tmp_path):
+    data = stock_log("CartPole", 7000)[:steps]
+    features = RandomFourier.fit(data.observations[:1] + np.eye(4), n=20)
+    agent = GBEAgent(gamma=0.99, features=features, **settings).update(data)
+    agent.save(tmp_path / "agent.gbe")
+    seen = np.vstack([data.observations, data.next_observations])
+    assert not np.isin(seen, numbers_in(tmp_path / "agent.gbe")).all(axis=1).any()
+    loaded = GBEAgent.load(tmp_path / "agent.gbe")
+    assert_allclose(loaded.value(seen), agent.value(seen))
+    assert (loaded.num_timesteps, loaded.report().value) == (steps, pytest.approx(agent.report().value))
+
+
+def test_a_file_does_not_give_away_the_order_of_discrete_states(tmp_path):
+    data = own_log("GBEToy-v0", 2000)
+    GBEAgent(gym.make("GBEToy-v0")).update(data).save(tmp_path / "agent.gbe")
+    sample = GBEAgent.load(tmp_path / "agent.gbe")._estimator.run.sample
+    by_time = sample.observations[np.argsort(sample.keys * np.uint64(pow(int(GOLDEN), -1, 2**64)))]
+    assert_array_equal(np.sort(by_time), np.sort(data.observations))
+    assert np.mean(by_time == data.observations) < 0.1
+
+
 @pytest.mark.parametrize("name", ["CartPole", "Taxi"])
-@pytest.mark.parametrize("settings", [{}, {"trace": Bounded(9), "method": LSTD(clip=5)}, {"method": GTDb(radius=50)}])
-def test_saved_halfway_and_continued_equals_uninterrupted(settings, name, half, tmp_path):
+def test_an_early_save_leaves_the_agent_alone_and_the_copy_learns_on(name, tmp_path):
+    data = stock_log(name, 7000)
+    settings = {"gamma": 0.99, "trace": Bounded(9)}
+    agent, unsaved = (GBEAgent(**settings).update(data[:1000]) for _ in range(2))
+    agent.save(tmp_path / "agent.gbe")
+    loaded = GBEAgent.load(tmp_path / "agent.gbe").update(data[1000:]).report()
+    assert_array_equal(agent.update(data[1000:]).theta, unsaved.update(data[1000:]).theta)
+    low, high = agent.report().interval
+    assert low < loaded.value < high and "stale_features" not in codes(loaded)
+
+
+def test_features_that_were_fitted_to_a_few_rows_are_warned_of(tmp_path):
+    data = stock_log("CartPole", 7000)
+    GBEAgent(gamma=0.99).update(data[:50]).save(tmp_path / "agent.gbe")
+    assert "first 50 rows" in " ".join(GBEAgent.load(tmp_path / "agent.gbe").update(data[50:]).report().warnings)
+
+
+@pytest.mark.parametrize("name", ["CartPole", "Taxi"])
+@pytest.mark.parametrize("settings", SETTINGS)
+def test_saved_halfway_and_continued_equals_uninterrupted(settings, name, tmp_path):
+    half = 5000
     data = stock_log(name, 7000)
     agent = GBEAgent(gamma=0.99, **settings).update(data[:half])
     agent.save(tmp_path / "agent.gbe")
     loaded = GBEAgent.load(tmp_path / "agent.gbe")
     assert_array_equal(loaded.update(data[half:]).theta, agent.update(data[half:]).theta)
-    assert loaded.report().to_dict() == agent.report().to_dict()
+    assert numbers_of(loaded.report()) == numbers_of(agent.report())
 
 
 def test_functions_are_asked_for_by_name(tmp_path):
@@ -113,10 +172,3 @@ def test_files_of_every_released_version_open_and_resume(version):
     resumed = GBEAgent.load(folder / "auto.gbe").update(data)
     fresh = GBEAgent(features=gym.make("GBEToy-v0").unwrapped.features).update(own_log("GBEToy-v0", 5300))
     assert_same_report(resumed.report(), fresh.report())
-
-
-def test_an_early_agent_is_saved_as_its_rows_and_not_its_larger_sums(tmp_path):
-    agent = GBEAgent(gamma=0.99).update(stock_log("CartPole", 6000))
-    agent.save(tmp_path / "agent.gbe")
-    assert (tmp_path / "agent.gbe").stat().st_size < 1e6
-    assert_same_report(GBEAgent.load(tmp_path / "agent.gbe").report(), agent.report())
