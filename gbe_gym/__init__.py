@@ -16,16 +16,18 @@ from gbe_gym.data.transitions import Transitions
 __version__ = "0.3.0"
 __all__ = ["Source", "Transitions", "collect", "envs", "features", "logs", "policies"]
 
-for _name, _entry_point in {
-    "GBEToy-v0": "gbe_gym.envs.toy:ToyEnv",
-    "GBEMountainCar-v0": "gbe_gym.envs.mountain_car:MountainCarEnv",
-    "GBETwoState-v0": "gbe_gym.envs.two_state:TwoStateEnv",
-    "GBEBaird-v0": "gbe_gym.envs.baird:BairdEnv",
-    "GBECollision-v0": "gbe_gym.envs.collision:CollisionEnv",
-    "GBERooms-v0": "gbe_gym.envs.rooms:RoomsEnv",
-    "GBEHighVarianceRooms-v0": "gbe_gym.envs.rooms:HighVarianceRoomsEnv",
-}.items():
-    gymnasium.register(_name, entry_point=_entry_point)
+for _name, _module, _vector in (
+    ("Toy", "toy", "toy"),
+    ("MountainCar", "mountain_car", "mountain_car"),
+    ("TwoState", "two_state", "two_state"),
+    ("Baird", "baird", "baird"),
+    ("Collision", "collision", "collision"),
+    ("Rooms", "rooms", "rooms"),
+    ("HighVarianceRooms", "rooms", "high_variance_rooms"),
+):
+    gymnasium.register(
+        f"GBE{_name}-v0", f"gbe_gym.envs.{_module}:{_name}Env", vector_entry_point=f"gbe_gym.envs.vector:{_vector}"
+    )
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -3,7 +3,7 @@
 import warnings
 
 from gbe_gym.collection.runners import make_runner
-from gbe_gym.collection.wrappers import Environment, InspectedEnv
+from gbe_gym.collection.wrappers import EnvironmentLike, InspectedEnv
 from gbe_gym.data import checks
 from gbe_gym.data.transitions import Transitions, columns, concatenate
 from gbe_gym.policies.base import PolicyLike
@@ -11,7 +11,7 @@ from gbe_gym.policies.coverage import uncovered
 
 
 def collect(
-    env: Environment,
+    env: EnvironmentLike,
     steps: int,
     *,
     target: PolicyLike | None = None,
@@ -21,7 +21,7 @@ def collect(
     """Reset `env`, act in it with the behavior policy for `steps` steps, and return what happened.
 
     Args:
-        env: A Gymnasium environment or vector environment.
+        env: A Gymnasium environment or vector environment, the id of one, or a `VecEnv` of Stable-Baselines3.
         steps: How many in all. The rows of a vector environment come one environment after another.
         target: The policy whose probabilities are logged as `target_probs`. By default the environment's own, if any.
         behavior: The policy that acts. By default the environment's own.

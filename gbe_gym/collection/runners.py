@@ -1,13 +1,14 @@
 """Acting in single and vector environments, a stretch at a time."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from gbe_gym.collection.rows import Row, member, own_copy, source_of, to_transitions
+from gbe_gym.collection.autoreset import DISABLED, Autoreset
+from gbe_gym.collection.rows import Row, own_copy, source_of, to_transitions
 from gbe_gym.collection.wrappers import InspectedEnv
 from gbe_gym.data import batches, checks
 from gbe_gym.data.transitions import STRUCTURED_ACTIONS, Transitions
@@ -17,14 +18,26 @@ from gbe_gym.policies.example import Example
 from gbe_gym.policies.ready_made import Fixed
 from gbe_gym.problem import Outcome
 
-NEXT_STEP, SAME_STEP, DISABLED = "NextStep", "SameStep", "Disabled"  # Gymnasium 1.0 has only the first, unnamed
+
+class Stepped(NamedTuple):
+    """What one step of all the members did, as Stable-Baselines3's callbacks know it."""
+
+    actions: np.ndarray
+    new_obs: batches.Batch
+    rewards: np.ndarray
+    dones: np.ndarray
+    infos: Any
 
 
 class Runner(ABC):
     """Resets the environment once, and then carries on from call to call.
 
-    `stride` is a number of steps that is worth taking at once, and takes little memory.
+    Attributes:
+        stride: A number of steps that is worth taking at once, and takes little memory.
+        queued: How many transitions have happened and have yet to be taken.
     """
+
+    queued = 0
 
     def __init__(self, inspected: InspectedEnv, behavior: PolicyLike | None, seed: int | None) -> None:
         if isinstance(inspected.action_space, spaces.Tuple | spaces.Dict):
@@ -41,11 +54,16 @@ class Runner(ABC):
         self.observation = own_copy(self.env.reset(seed=None if seed is None else int(seed))[0])
         self.behavior = self.policy(behavior, "behavior")
         numbers = batches.flatten(batches.take(self._batch(), slice(1))).size
-        self.stride = int(np.clip(2**22 // numbers, 64, 2**16 if inspected.compiled_limit() is not None else 2**13))
+        is_quick = inspected.is_vector or inspected.compiled_limit() is not None
+        self.stride = int(np.clip(2**22 // numbers, 64, 2**16 if is_quick else 2**13))
 
     @abstractmethod
     def take(self, steps: int) -> dict[int, Transitions]:
         """The next `steps` transitions in all, by the number of the environment, without target_probs."""
+
+    @abstractmethod
+    def advance(self) -> Stepped:
+        """Step the environment once, and queue its transitions."""
 
     @abstractmethod
     def _batch(self) -> batches.Batch:
@@ -68,50 +86,63 @@ class Runner(ABC):
         sent = np.clip(actions, space.low, space.high) if isinstance(space, spaces.Box) else actions
         return actions, sent.astype(space.dtype), probs
 
-    def _columns(self, rows: list[Row]) -> Transitions:
-        return to_transitions(rows, self.inspected.observation_space, self.inspected.action_space)
-
-    def _discount(self, info: dict[str, Any]) -> Any:
-        return info.get("discount") if self.inspected.problem is not None else None
-
 
 class SingleRunner(Runner):
     def __init__(self, inspected: InspectedEnv, behavior: PolicyLike | None, seed: int | None) -> None:
         super().__init__(inspected, behavior, seed)
         self.elapsed = 0
+        self._rows: list[Row] = []
         self._left_at = self._progress()
 
     def take(self, steps: int) -> dict[int, Transitions]:
-        if self._left_at is not None and not np.array_equal(self._left_at, self._progress()):
-            self.observation, self.elapsed = own_copy(self.env.reset()[0]), 0  # someone else used it
-        data = self._compiled(steps) or self._columns([self._step() for _ in range(steps)])
-        self._left_at = self._progress()
+        self._resume()
+        data = None if self._rows else self._compiled(steps)
+        if data is None:
+            for _ in range(steps - len(self._rows)):
+                self._step()
+            data = to_transitions(self._rows[:steps], self.inspected.observation_space, self.inspected.action_space)
+            del self._rows[:steps]
+        self._left_at, self.queued = self._progress(), len(self._rows)
         return {0: data}
+
+    def advance(self) -> Stepped:
+        self._resume()
+        info, row = self._step(), self._rows[-1]
+        self._left_at, self.queued = self._progress(), len(self._rows)
+        ended = np.array([row.terminated or row.truncated])
+        return Stepped(np.array([row.action]), self._batch(), np.array([row.reward]), ended, [info])
+
+    def _resume(self) -> None:
+        if self._left_at != self._progress():  # someone else has used it
+            self.observation, self.elapsed = own_copy(self.env.reset()[0]), 0
 
     def _progress(self) -> Any:
         """Numbers that change when the environment is stepped or reset, where it shows any."""
         clocks = [layer._elapsed_steps for layer in self.inspected.layers if "_elapsed_steps" in vars(layer)]
-        state = [] if self.inspected.problem is None else np.ravel(self.inspected.problem.state).tolist()
-        return clocks + state or None
+        problem = self.inspected.problem
+        state = [] if problem is None else [np.ravel(leaf).tolist() for leaf in batches.leaves(problem.state)]
+        return clocks + state
 
     def _batch(self) -> batches.Batch:
         return batches.stack([self.observation], self.inspected.observation_space)
 
-    def _step(self) -> Row:
+    def _step(self) -> Any:
+        """Queue a row, and return its info."""
         problem = self.inspected.problem
         actions, sent, probs = self._act()
-        count = problem._outcome.count if problem else 0
+        count = problem._outcome.moves if problem else 0
         following, reward, terminated, truncated, info = self.env.step(sent[0] if sent.ndim > 1 else sent.item())
         following = own_copy(following)
         if problem and self.watched:
             self.inspected.compare(problem._outcome, Outcome(count + 1, sent[0], following, reward, terminated))
         start = self.elapsed == 0
-        discount = self._discount(info)
+        discount = info.get("discount") if problem else None
         row = Row(self.observation, actions[0], reward, following, terminated, truncated, probs[0], start, discount)
         self.observation, self.elapsed = following, self.elapsed + 1
         if terminated or truncated:
             self.observation, self.elapsed = own_copy(self.env.reset()[0]), 0
-        return row
+        self._rows.append(row)
+        return info
 
     def _compiled(self, steps: int) -> Transitions | None:
         problem, limit = self.inspected.problem, self.inspected.compiled_limit()
@@ -136,67 +167,61 @@ class SingleRunner(Runner):
 
 class VectorRunner(Runner):
     def __init__(self, inspected: InspectedEnv, behavior: PolicyLike | None, seed: int | None) -> None:
+        self.autoreset = Autoreset(inspected.env)
         super().__init__(inspected, behavior, seed)
-        self.mode = autoreset_mode(self.env)
-        self.starting = np.ones(self.env.num_envs, dtype=bool)
-        self.resetting = np.zeros(self.env.num_envs, dtype=bool)
-        self.queue: list[tuple[int, Row]] = []
+        self._parts: list[dict[str, Any]] = []  # the columns of each step's transitions
+        self._moves = self._outcomes().moves if self.watched else None
 
     def take(self, steps: int) -> dict[int, Transitions]:
-        while len(self.queue) < steps:
-            self._step()
-        lanes = defaultdict(list)
-        for lane, row in self.queue[:steps]:
-            lanes[lane].append(row)
-        del self.queue[:steps]
-        return {lane: self._columns(lanes[lane]) for lane in sorted(lanes)}
+        while self.queued < steps:
+            self.advance()
+        queued = batches.concatenate(self._parts)
+        self._parts, self.queued = [batches.take(queued, np.arange(steps, self.queued))], self.queued - steps
+        parts = batches.take(queued, np.argsort(queued["lanes"][:steps], kind="stable"))
+        lanes, firsts = np.unique(parts.pop("lanes"), return_index=True)
+        data, edges = Transitions(**parts, target_probs=None, source=self.source), [*firsts.tolist(), steps]
+        return {lane: data[first:stop] for lane, (first, stop) in zip(lanes.tolist(), pairwise(edges), strict=True)}
+
+    def advance(self) -> Stepped:
+        actions, sent, probs = self._act()
+        following, rewards, terminated, truncated, info = self.env.step(sent)
+        autoreset, ended = self.autoreset, np.logical_or(terminated, truncated)
+        lanes, starts = np.flatnonzero(~autoreset.resetting), autoreset.starting
+        reached = autoreset.reached(following, rewards, ended, info)
+        columns = {
+            "observations": self.observation,
+            "actions": actions,
+            "rewards": np.asarray(rewards),
+            "next_observations": reached,
+            "terminated": np.asarray(terminated),
+            "truncated": np.asarray(truncated),
+            "behavior_probs": probs,
+            "episode_starts": starts,
+        }
+        if self.inspected.problem is not None and (discounts := autoreset.discounts(ended, info)) is not None:
+            columns["discounts"] = discounts
+        if self._moves is not None:
+            own, seen = self._outcomes(), (self._moves + 1, sent, reached, columns["rewards"], columns["terminated"])
+            self.inspected.compare(*(Outcome(*batches.take(tuple(one), lanes)) for one in (own, seen)))
+            self._moves = own.moves
+        self._parts.append(batches.take(columns, lanes) | {"lanes": lanes})
+        self.queued += len(lanes)
+        if autoreset.mode == DISABLED and ended.any():
+            following, _ = self.env.reset(options={"reset_mask": ended.copy()})
+        self.observation = own_copy(following)
+        return Stepped(sent, following, rewards, ended, info)
 
     def _batch(self) -> batches.Batch:
         return self.observation
 
-    def _step(self) -> None:
-        actions, sent, probs = self._act()
-        before = self.env.unwrapped.get_attr("_outcome") if self.watched else None
-        following, rewards, terminated, truncated, info = self.env.step(sent)
-        after = self.env.unwrapped.get_attr("_outcome") if self.watched else None
-        ended = terminated | truncated
-        for lane in np.flatnonzero(~self.resetting).tolist():
-            final = ended[lane] and self.mode == SAME_STEP
-            own = own_info(info, lane)
-            reached = own_copy(own["final_obs"]) if final else member(following, lane)
-            discount = self._discount(own.get("final_info", {}) if final else own)
-            if before and after:
-                seen = Outcome(before[lane].count + 1, sent[lane], reached, rewards[lane], terminated[lane])
-                self.inspected.compare(after[lane], seen)
-            outcome = (
-                rewards[lane],
-                reached,
-                terminated[lane],
-                truncated[lane],
-                probs[lane],
-                self.starting[lane],
-            )
-            self.queue.append((lane, Row(member(self.observation, lane), actions[lane], *outcome, discount)))
-        self.starting = ended | self.resetting
-        if self.mode == NEXT_STEP:
-            self.resetting = ended  # their next step only resets them, and is no transition
-        elif self.mode == DISABLED and ended.any():
-            following, _ = self.env.reset(options={"reset_mask": ended.copy()})
-        self.observation = own_copy(following)
-
-
-def autoreset_mode(env: Any) -> str:
-    """Vector environments of one id can share a metadata dict, so their own attribute comes first."""
-    mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode", NEXT_STEP))
-    return str(getattr(mode, "value", mode))
-
-
-def own_info(info: Any, lane: int) -> dict[str, Any]:
-    """What a runner uses of one environment's info, from a dict of arrays or from `DictInfoToList`'s list."""
-    if isinstance(info, list):
-        return info[lane]
-    own = {key: info[key][lane] for key in ("discount", "final_obs") if key in info}
-    return own | ({"final_info": own_info(info["final_info"], lane)} if "final_info" in info else {})
+    def _outcomes(self) -> Outcome:
+        core = self.env.unwrapped
+        if hasattr(core, "_outcome"):
+            return Outcome(*core._outcome)
+        members = core.get_attr("_outcome")
+        if any(one.action is None for one in members):  # which have yet to move
+            return Outcome(np.array([one.moves for one in members]), *[None] * 4)
+        return Outcome(*(batches.stack(field) for field in zip(*members, strict=True)))
 
 
 def make_runner(inspected: InspectedEnv, behavior: PolicyLike | None, seed: int | None) -> Runner:

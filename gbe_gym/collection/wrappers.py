@@ -6,6 +6,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
+from gbe_gym.collection.vec_env import VEC_ENVS, FromVecEnv, VecEnv
+from gbe_gym.data import batches
+from gbe_gym.data.types import is_instance
 from gbe_gym.policies.base import Policy, PolicyLike
 from gbe_gym.policies.conversion import as_policy
 from gbe_gym.problem import OffPolicyEnv, Outcome
@@ -21,11 +24,16 @@ _STEPPING = ("step", "reset", "_move", "_start", "_observation", "_info")
 _ADDED_BY_MAKE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)
 
 Environment = gym.Env[Any, Any] | gym.vector.VectorEnv
+EnvironmentLike = Environment | str | VecEnv
 
 
 def as_environment(env: object) -> Environment:
+    if isinstance(env, str):
+        return gym.make(env)
+    if is_instance(env, VEC_ENVS, "VecEnv"):
+        return FromVecEnv(env)
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
-        raise TypeError(f"env must be a Gymnasium environment, such as gym.make(...) returns; got {env!r}.")
+        raise TypeError(f"env must be a Gymnasium environment, the id of one, or an SB3 VecEnv; got {env!r}.")
     return env
 
 
@@ -36,7 +44,7 @@ class InspectedEnv:
     step is compared with what the environment itself did.
     """
 
-    def __init__(self, env: Environment) -> None:
+    def __init__(self, env: EnvironmentLike) -> None:
         env = as_environment(env)
         self.env: Any = env
         self.is_vector = isinstance(env, gym.vector.VectorEnv)
@@ -50,6 +58,7 @@ class InspectedEnv:
         self.plain = all(type(layer) in _ADDED_BY_MAKE for layer in self.layers) and not any(
             _replaced(layer, name, "_sample") for layer in (core, *self.layers) for name in _STEPPING
         )
+        self.plain &= not (self.is_vector and isinstance(env.unwrapped, FromVecEnv))  # whose wrappers are out of sight
         self.same_states = (
             self.observation_space == core.observation_space
             and self.action_space == core.action_space
@@ -77,11 +86,9 @@ class InspectedEnv:
 
     def compare(self, own: Outcome, seen: Outcome) -> None:
         """Take note of any difference between what the environment did and what came through."""
-        if own.reward != seen.reward or own.terminated != seen.terminated or own.count != seen.count:
+        if not _alike((own.reward, own.terminated, own.moves - seen.moves), (seen.reward, seen.terminated, 0)):
             self.same_rewards = False
-        if self.same_states and not (
-            own.action == seen.action and np.allclose(own.observation, seen.observation, rtol=1e-6, atol=0)
-        ):
+        if self.same_states and not _alike((own.action, own.observation), (seen.action, seen.observation)):
             if self._borrowed:
                 names = ", ".join(f"{name}=" for name in self._borrowed)
                 raise ValueError(
@@ -96,6 +103,12 @@ class InspectedEnv:
             return None
         limits = [layer._max_episode_steps for layer in self.layers if isinstance(layer, TimeLimit)]
         return int(min(limits, default=0))
+
+
+def _alike(own: Any, seen: Any) -> bool:
+    """Whether they are equal, to the single precision that wrappers round to."""
+    pairs = zip(batches.leaves(own), batches.leaves(seen), strict=True)
+    return all(np.equal(one, other).all() or np.allclose(one, other, rtol=1e-6, atol=0) for one, other in pairs)
 
 
 def _replaced(env: Any, method: str, relying: str) -> bool:
@@ -115,6 +128,10 @@ def _layers(env: Any) -> list[Any]:
 def _first_inner(env: Any) -> Any:
     """One of a vector environment's members, or a copy of it when they live in other processes."""
     core = env.unwrapped
+    if isinstance(core, FromVecEnv):
+        return core.first_member()
+    if is_instance(core, "gbe_gym.envs.vector", "OffPolicyVectorEnv"):
+        return core.problem
     if isinstance(core, gym.vector.SyncVectorEnv):
         return core.envs[0]
     if isinstance(core, gym.vector.AsyncVectorEnv) and all(core.call("has_wrapper_attr", "error_weights")):

@@ -1,6 +1,7 @@
 """What users pass in, by name. Functions take a whole batch of observations, with time first."""
 
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -27,6 +28,12 @@ FeatureMap: TypeAlias = Callable[[Batch], np.ndarray | SparseMatrix]
 StateFunction: TypeAlias = Callable[[Batch], ArrayLike]
 Discount: TypeAlias = float | StateFunction
 Ends: TypeAlias = Literal["step", "terminal", "limit"]
+
+
+def is_instance(value: object, module: str, kind: str) -> bool:
+    """`isinstance` for a class of an optional library, which nobody can hold unless that has been imported."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(value, getattr(loaded, kind))
 
 
 def is_frame(value: object) -> bool:

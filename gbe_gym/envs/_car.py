@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
-from gbe_gym.envs._sampling import draw
+from gbe_gym.envs._sampling import MOVE, START, draw, uniform
 
 LEFT, GOAL, TOP_SPEED = -1.2, 0.5, 0.07
 BACK, COAST, FORWARD, JUMP = range(4)
@@ -17,13 +17,13 @@ AT_REST = 1e-6
 
 @register_jitable
 def anywhere(noise: Any) -> tuple[float, float]:
-    return LEFT + (GOAL - LEFT) * noise.random(), TOP_SPEED * (2 * noise.random() - 1)
+    return LEFT + (GOAL - LEFT) * uniform(noise), TOP_SPEED * (2 * uniform(noise) - 1)
 
 
 @register_jitable
 def start(noise: Any) -> tuple[float, float]:
-    if noise.random() < 0.5:
-        return -0.6 + 0.2 * noise.random(), 0.0
+    if uniform(noise) < 0.5:
+        return -0.6 + 0.2 * uniform(noise), 0.0
     return anywhere(noise)
 
 
@@ -91,3 +91,14 @@ def run(behavior: Any, clock: Any, noise: Any, out: Any) -> tuple[float, float, 
         if terminated[t] or truncated[t]:
             (x, v), elapsed = start(noise), 0
     return x, v, elapsed
+
+
+@njit(cache=True)
+def move_each(states: np.ndarray, actions: np.ndarray, tasks: np.ndarray, noise: Any, out: Any) -> None:
+    rewards, terminated = out
+    for i in range(len(states)):
+        if tasks[i] == MOVE:
+            x, v, rewards[i], terminated[i] = move(states[i, 0], states[i, 1], actions[i], (*noise, i))
+            states[i, 0], states[i, 1] = x, v
+        elif tasks[i] == START:
+            states[i, 0], states[i, 1] = start((*noise, i))

@@ -1,7 +1,28 @@
 """Pieces that the compiled samplers share."""
 
+from typing import Any
+
 import numpy as np
-from numba.extending import register_jitable
+from numba import types
+from numba.extending import overload, register_jitable
+
+MOVE, START, STAY = range(3)  # what a vector environment's member is to do
+MOST_DRAWS = 3  # in one move or start
+
+
+def uniform(noise: Any) -> float:
+    """Draw from a generator. In compiled code `noise` may be numbers drawn ahead: (rows, how many are used, row)."""
+    return float(noise.random())
+
+
+@overload(uniform, strict=False, jit_options={"forceinline": True})
+def _compiled_uniform(noise):  # type: ignore[no-untyped-def]
+    def next_of_row(noise):  # type: ignore[no-untyped-def]
+        rows, used, row = noise
+        used[row] += 1
+        return rows[row, used[row] - 1]
+
+    return next_of_row if isinstance(noise, types.BaseTuple) else lambda noise: noise.random()
 
 
 def cumulative(probabilities: np.ndarray) -> np.ndarray:
@@ -11,13 +32,13 @@ def cumulative(probabilities: np.ndarray) -> np.ndarray:
 
 
 @register_jitable
-def draw(sums: np.ndarray, uniform: float) -> int:
+def draw(sums: np.ndarray, number: float) -> int:
     """The outcome that a uniform number in [0, 1) selects."""
     if len(sums) > 32:
-        return int(np.searchsorted(sums, uniform, side="right"))
+        return int(np.searchsorted(sums, number, side="right"))
     outcome = 0
     for i in range(len(sums)):
-        outcome += sums[i] <= uniform
+        outcome += sums[i] <= number
     return int(outcome)
 
 

@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 from gbe_gym.data import checks
 from gbe_gym.data.source import Source
 from gbe_gym.envs._model import Model
-from gbe_gym.envs._sampling import cumulative, draw, empty_columns
+from gbe_gym.envs._sampling import MOVE, START, cumulative, draw, empty_columns, uniform
 from gbe_gym.features import Lookup, OneHot
 from gbe_gym.policies.conversion import as_policy
 from gbe_gym.policies.example import Example
@@ -93,6 +93,9 @@ class FiniteEnv(OffPolicyEnv):
     def _move(self, action: int) -> tuple[int, float, bool]:
         return _move(self._tables, self.state, action, self.np_random.random())
 
+    def _move_each(self, states: np.ndarray, actions: np.ndarray, tasks: np.ndarray, noise: Any, out: Any) -> None:
+        _move_each(self._tables, self._first, states, actions, tasks, noise, out)
+
     def _sample(
         self, behavior: Any, steps: int, elapsed: int, limit: int, rng: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], int] | None:
@@ -115,9 +118,9 @@ class FiniteEnv(OffPolicyEnv):
 
 
 @register_jitable
-def _move(tables: Any, state: int, action: int, uniform: float) -> tuple[int, float, bool]:
+def _move(tables: Any, state: int, action: int, number: float) -> tuple[int, float, bool]:
     sums, rewards, terminates = tables
-    following = draw(sums[state, action], uniform)
+    following = draw(sums[state, action], number)
     return following, rewards[state, action, following], terminates[state, action, following]
 
 
@@ -135,6 +138,18 @@ def _run(tables: Any, first: np.ndarray, behavior: Any, clock: Any, noise: Any, 
         if terminated[t] or truncated[t]:
             state, elapsed = draw(first, noise.random()), 0
     return state, elapsed
+
+
+@njit(cache=True)
+def _move_each(
+    tables: Any, first: np.ndarray, states: np.ndarray, actions: np.ndarray, tasks: np.ndarray, noise: Any, out: Any
+) -> None:
+    rewards, terminated = out
+    for i in range(len(states)):
+        if tasks[i] == MOVE:
+            states[i], rewards[i], terminated[i] = _move(tables, states[i], actions[i], uniform((*noise, i)))
+        elif tasks[i] == START:
+            states[i] = draw(first, uniform((*noise, i)))
 
 
 def _spread(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -68,6 +68,9 @@ class MountainCarEnv(OffPolicyEnv):
         x, v, reward, terminated = car.move(self.state[0], self.state[1], action, self.np_random)
         return np.array([x, v]), reward, terminated
 
+    def _move_each(self, states: np.ndarray, actions: np.ndarray, tasks: np.ndarray, noise: Any, out: Any) -> None:
+        car.move_each(states, actions, tasks, noise, out)
+
     def _sample(
         self, behavior: Any, steps: int, elapsed: int, limit: int, rng: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], int] | None:

@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gbe_gym.collection.autoreset import Autoreset
 from gbe_gym.collection.rows import Row, member, own_copy
-from gbe_gym.collection.runners import NEXT_STEP, SAME_STEP, autoreset_mode, own_info
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.transitions import Transitions
 from gbe_gym.logs.tape import Tape
@@ -30,11 +30,9 @@ class VectorRecorder(gym.vector.VectorWrapper):
         super().__init__(env)
         policies = {"behavior": behavior, "target": target}
         self._tape = Tape(path, self.single_observation_space, self.single_action_space, policies)
-        self._mode = autoreset_mode(env)
+        self._autoreset = Autoreset(env)
         self._observations: Any = None
         self._held: list[list[Row]] = [[] for _ in range(self.num_envs)]
-        self._starting = np.ones(self.num_envs, bool)
-        self._resetting = np.zeros(self.num_envs, bool)  # their next step only resets them
 
     @property
     def transitions(self) -> Transitions:
@@ -45,8 +43,8 @@ class VectorRecorder(gym.vector.VectorWrapper):
         observations, info = self.env.reset(seed=seed, options=options)
         for lane in lanes.tolist():
             self._write(lane)
-        self._starting[lanes] = True
-        self._resetting[lanes] = False
+        self._autoreset.starting[lanes] = True
+        self._autoreset.resetting[lanes] = False
         self._observations = own_copy(observations)
         return observations, info
 
@@ -55,29 +53,24 @@ class VectorRecorder(gym.vector.VectorWrapper):
     ) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if self._observations is None:
             raise gym.error.ResetNeeded("Call reset() first.")
-        lanes = np.flatnonzero(~self._resetting).tolist()
+        lanes, starts = np.flatnonzero(~self._autoreset.resetting).tolist(), self._autoreset.starting
         behavior = self._for_each(behavior_prob, "behavior_prob")
         target = self._for_each(target_prob, "target_prob")
         rows = []
         for lane in lanes:
             now = member(self._observations, lane)
             action = own_copy(actions[lane])
-            rows.append(
-                Row(now, action, 0.0, now, False, False, behavior[lane], self._starting[lane], None, target[lane])
-            )
+            rows.append(Row(now, action, 0.0, now, False, False, behavior[lane], starts[lane], None, target[lane]))
         rows = self._tape.with_probabilities(rows) if rows else []
 
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         ended = np.logical_or(terminated, truncated)
         self._observations = own_copy(observations)
-        self._starting = ended | self._resetting
-        self._resetting = ended & (self._mode == NEXT_STEP)
+        reached = self._autoreset.reached(observations, rewards, ended, info)
         for lane, begun in zip(lanes, rows, strict=True):
-            was_reset = ended[lane] and self._mode == SAME_STEP
-            reached = own_copy(own_info(info, lane)["final_obs"]) if was_reset else member(observations, lane)
             row = begun._replace(
                 reward=float(rewards[lane]),
-                next_observation=reached,
+                next_observation=member(reached, lane),
                 terminated=terminated[lane],
                 truncated=truncated[lane],
             )

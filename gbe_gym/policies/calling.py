@@ -14,6 +14,7 @@ from gbe_gym.data.own_table import OwnTable
 from gbe_gym.data.sampling import sample_rows
 from gbe_gym.data.showing import as_logged, column_names
 from gbe_gym.data.source import Source
+from gbe_gym.data.types import is_instance
 from gbe_gym.policies.asking import TOO_LARGE, Answers, agree, reads_other_rows
 from gbe_gym.policies.example import TRIAL_ROWS
 from gbe_gym.policies.frames import FrameForm, InputForm, fitted_columns, frame_forms, telling_outcome
@@ -209,9 +210,3 @@ def _as_given(observations: batches.Batch) -> object:
 def _as_matrix(observations: batches.Batch) -> np.ndarray:
     """As scikit-learn wants it: a row of numbers for each observation."""
     return np.hstack([batches.as_matrix(leaf) for leaf in batches.leaves(observations)])
-
-
-def is_instance(value: object, module: str, kind: str) -> bool:
-    """`isinstance` for a class of an optional library, which nobody can hold unless that has been imported."""
-    loaded = sys.modules.get(module)
-    return loaded is not None and isinstance(value, getattr(loaded, kind))

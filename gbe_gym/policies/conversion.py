@@ -15,10 +15,9 @@ from gbe_gym.data.extras import require
 from gbe_gym.data.randomness import globals_seeded_from
 from gbe_gym.data.showing import as_logged
 from gbe_gym.data.transitions import Transitions
-from gbe_gym.data.types import is_frame
+from gbe_gym.data.types import is_frame, is_instance
 from gbe_gym.policies.base import Policy, PolicyLike
 from gbe_gym.policies.by_row import FromColumn, RowProbabilities, column_of
-from gbe_gym.policies.calling import is_instance
 from gbe_gym.policies.example import Example
 from gbe_gym.policies.functions import from_classifier, from_function, from_rows
 from gbe_gym.policies.kinds import Recurrent, Sampling, Untried

@@ -48,17 +48,12 @@ class Categorical(Policy):
         return probs.take(np.arange(len(probs)) * probs.shape[1] + taken)
 
     def act(self, observations: batches.Batch, rng: np.random.Generator) -> np.ndarray:
-        sums = self.distribution(observations).cumsum(axis=1)
-        return self.actions[(sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)]
+        return self.actions[_drawn(self.distribution(observations), rng)]
 
     def draw(self, observations: batches.Batch, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        columns = []
-        chances = []
-        for probs in self.distribution(observations).tolist():  # on short rows, plain Python beats NumPy
-            sums = list(accumulate(probs))
-            columns.append(bisect_right([total / sums[-1] for total in sums], rng.random()))
-            chances.append(probs[columns[-1]])
-        return self.actions.take(columns), np.array(chances)
+        probs = self.distribution(observations)
+        columns = _drawn(probs, rng)
+        return self.actions.take(columns), probs[np.arange(len(probs)), columns]
 
 
 class Deterministic(Policy):
@@ -194,6 +189,15 @@ class Recurrent(Policy):
         with globals_seeded_from(rng):
             chosen, memory = self.predict(as_logged(observations, self.source), state=memory, episode_start=starting)
         return as_actions(chosen, count, self.like, self.source.action_labels, self.name), memory
+
+
+def _drawn(probs: np.ndarray, rng: np.random.Generator) -> Any:
+    """Return a column for each row."""
+    if len(probs) == 1:  # where plain Python beats NumPy
+        totals = list(accumulate(probs[0].tolist()))
+        return [bisect_right(totals, rng.random() * totals[-1])]
+    sums = probs.cumsum(axis=1)
+    return (sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
 
 
 def one_hot(actions: np.ndarray, chosen: np.ndarray, name: str, where: checks.Where) -> np.ndarray:

@@ -78,7 +78,7 @@ def test_policies_and_features_are_not_taken_through_a_wrapper_that_changes_thei
 @pytest.mark.parametrize("env_id", ["GBECollision-v0", "GBEToy-v0"])
 def test_each_of_a_vector_environments_members_has_its_own_trace(env_id, mode):
     def make():
-        return gym.make_vec(env_id, 3, vector_kwargs=mode, max_episode_steps=40)
+        return gym.make_vec(env_id, 3, "sync", mode, max_episode_steps=40)
 
     agent = GBEAgent(make(), trace=Bounded(9), seed=0).learn(100).learn(1).learn(900)
     assert agent.num_timesteps == 1001

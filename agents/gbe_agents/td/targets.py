@@ -10,6 +10,7 @@ import numpy as np
 from gbe_agents.td.traces.rules import Bounded, Numbers, Rule, Scaling, is_plain
 from gbe_agents.td.traces.scalar_trace import compiled_recursion, recursion
 from gbe_gym.data import checks
+from gbe_gym.data.types import is_instance
 
 Array = TypeVar("Array")
 DEFAULT_RULE = Bounded(25)  # as for FQE
@@ -198,4 +199,4 @@ def _refuse(name: str, columns: list[Any]) -> None:
 
 
 def _is_tensor(values: object) -> bool:
-    return isinstance(values, getattr(sys.modules.get("torch"), "Tensor", ()))
+    return is_instance(values, "torch", "Tensor")
