@@ -16,7 +16,7 @@ from gbe_agents.sweeps.runs import Plan, run_all
 from gbe_agents.sweeps.study import Study
 from gbe_agents.td.method import LinearMethod
 from gbe_agents.td.traces.rules import Rule
-from gbe_gym.collection.wrappers import Environment, as_environment
+from gbe_gym.collection.wrappers import EnvironmentLike, as_environment
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike, check_writable
 from gbe_gym.data.transitions import Transitions
@@ -28,7 +28,7 @@ SHARED_STEPS = 2**20  # over the runs that are held at once, so that they can sh
 
 
 def sweep(
-    env: Environment | Transitions | Callable[[int], Environment | Transitions],
+    env: EnvironmentLike | Transitions | Callable[[int], EnvironmentLike | Transitions],
     settings: Mapping[Any, tuple[LinearMethod, Rule | None]],
     *,
     steps: int | None = None,
@@ -52,7 +52,7 @@ def sweep(
     others run one by one. A setting that diverges stops no other. What is left out comes from the environment.
 
     Args:
-        env: An environment, recorded `Transitions`, or a function of the run's number that gives either.
+        env: An environment or its id, recorded `Transitions`, or a function of the run's number that gives either.
         settings: From any labels to `(method, trace)`.
         steps: Of each run. Recorded transitions are by default shared out evenly among the runs.
         runs: How many. Run number n has the stream of `collect(env, steps, seed=seed + n)`, or the n-th stretch of

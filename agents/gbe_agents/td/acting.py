@@ -3,31 +3,39 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from gbe_agents.td.callbacks import FEWEST_STEPS, Callback, ProgressBarCallback, Schedule, TensorBoardCallback
+from gbe_agents.td.callbacks import (
+    FEWEST_STEPS,
+    Callback,
+    PrintingCallback,
+    ProgressBarCallback,
+    Schedule,
+    TensorBoardCallback,
+)
 from gbe_agents.td.method import block_size
 from gbe_agents.td.stream.estimator import Estimator
 from gbe_gym.collection.rows import source_of
 from gbe_gym.collection.runners import Runner, make_runner
-from gbe_gym.collection.wrappers import Environment, InspectedEnv
+from gbe_gym.collection.wrappers import EnvironmentLike, InspectedEnv
 from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.transitions import Transitions, columns, is_plain_sample, unchecked, with_columns
+from gbe_gym.data.types import is_instance
 
 
 class OnlineLearner(ABC):
     """`_estimator` is the agent's, or the horde's first. Its task has the behavior and the seed."""
 
     _estimator: Estimator
+    verbose = 0
 
-    def __init__(self, env: Environment | None, tensorboard_log: PathLike | None) -> None:
-        self.env = env
-        self._inspected = None if env is None else InspectedEnv(env)
-        self._runner: Runner | None = None
+    def __init__(self, env: EnvironmentLike | None, tensorboard_log: PathLike | None) -> None:
         self._logger = None if tensorboard_log is None else TensorBoardCallback(tensorboard_log)
+        self._use(env)
 
     @abstractmethod
     def _try_targets(self, runner: Runner) -> None:
@@ -42,34 +50,47 @@ class OnlineLearner(ABC):
         """How many transitions it has learned from."""
         return self._estimator.steps
 
+    def get_env(self) -> Any:
+        """Return the environment as it was given, or the one that was made from its id; or None."""
+        return self.env
+
     def learn(
-        self, steps: int, callback: Callback | Sequence[Callback] | None = None, progress_bar: bool = False
+        self,
+        steps: int | None = None,
+        callback: Callback | Sequence[Callback] | None = None,
+        progress_bar: bool = False,
+        *,
+        total_timesteps: int | None = None,
     ) -> Self:
-        """Act in `env` with the behavior policy for `steps` steps in all, and learn.
+        """Act in `env` with the behavior policy for `steps` more steps, and learn.
 
         Args:
             steps: How many, over all environments.
-            callback: A `BaseCallback`, a function of the agent, or a list of those.
+            callback: A `BaseCallback`, a function of the agent, a callback of Stable-Baselines3, or a list of those.
             progress_bar: Whether to show one.
+            total_timesteps: Stable-Baselines3's name for `steps`.
         """
-        steps = checks.step_count(steps)
+        if (steps is None) == (total_timesteps is None):
+            raise TypeError("learn needs the number of steps once: as steps, or as total_timesteps.")
+        self._catch_up()
+        first = self.num_timesteps
+        end = first + checks.step_count(total_timesteps if steps is None else steps)
         runner = self._ready_runner()
-        given = callback if isinstance(callback, Sequence) else [callback]
-        callbacks = [one for one in (*given, self._logger) if one is not None]
-        if progress_bar:
-            callbacks.append(ProgressBarCallback())
-        schedule, done = Schedule(callbacks, self, steps), 0
+        given: list[Any] = [*(callback if isinstance(callback, Sequence) else [callback]), self._logger]
+        given += [ProgressBarCallback() if progress_bar else None, PrintingCallback() if self.verbose else None]
+        theirs = [one for one in given if is_instance(one, "stable_baselines3.common.callbacks", "BaseCallback")]
+        ours = [one for one in given if one is not None and one not in theirs]
+        act = partial(self._act, runner, end, bool(ours))
+        if theirs:
+            from gbe_agents.td.sb3_callbacks import StepByStep
+
+            ours.insert(0, stepwise := StepByStep(theirs, runner, act))
+            act = stepwise.act  # type: ignore[assignment]
+        schedule = Schedule(ours, self, end - first)
         with schedule.running():
-            while done < steps:
-                size = min(schedule.until_next(done), runner.stride)
-                if runner.inspected.is_vector:  # rows come environment by environment, so no call may span two blocks
-                    block = block_size(self.num_timesteps + steps - done)
-                    if self.num_timesteps < self._estimator.calibration_rows:
-                        block = min(block, self._estimator.calibration_rows)
-                    size = min(size, block - self.num_timesteps % block)
-                self._add(self._take(runner, size), watched=bool(callbacks))
-                done += size
-                if not schedule.call(done):
+            while self.num_timesteps < end:
+                is_stopped = act(first + schedule.next_call())
+                if not schedule.call(self.num_timesteps - first, is_stopped):
                     break
         return self
 
@@ -82,8 +103,29 @@ class OnlineLearner(ABC):
         if not isinstance(transitions, Transitions):
             raise TypeError(f"Expected gbe_gym.Transitions; got {type(transitions).__name__}.")
         if len(transitions):
+            self._catch_up()
             self._add_and_log(self._prepared(transitions))
         return self
+
+    def _use(self, env: EnvironmentLike | None, inspected: InspectedEnv | None = None) -> None:
+        self._inspected: InspectedEnv | None = None if env is None else inspected or InspectedEnv(env)
+        self.env = self._inspected.env if self._inspected and isinstance(env, str) else env
+        self._runner: Runner | None = None
+
+    def _catch_up(self) -> None:  # noqa: B027
+        """Learn from any steps that have been put off."""
+
+    def _act(self, runner: Runner, end: int, watched: bool, until: int) -> bool:
+        """Act and learn `until` there are so many steps in all, of `end`. Return whether a callback has said stop."""
+        while (done := self.num_timesteps) < until:
+            size = min(until - done, runner.stride)
+            if runner.inspected.is_vector:  # rows come environment by environment, so no call may span two blocks
+                block = block_size(end)
+                if done < self._estimator.calibration_rows:
+                    block = min(block, self._estimator.calibration_rows)
+                size = min(size, block - done % block)
+            self._add(self._take(runner, size), watched)
+        return False
 
     def _add_and_log(self, data: Transitions) -> None:
         before, logger = self._estimator.steps, self._logger

@@ -11,9 +11,10 @@ from gbe_agents.inference.task import TARGET, Start, Task
 from gbe_agents.reports.report import Report, make_report
 from gbe_agents.reports.tensorboard import report_scalars
 from gbe_agents.td.acting import OnlineLearner
-from gbe_agents.td.environment import is_own, make_task, with_truth
+from gbe_agents.td.environment import is_own, make_task, moved_to, with_truth
 from gbe_agents.td.lstd.method import LSTD
 from gbe_agents.td.method import LinearMethod, as_linear
+from gbe_agents.td.predicting import Predictor
 from gbe_agents.td.solving import solve
 from gbe_agents.td.stream.estimator import Estimator
 from gbe_agents.td.stream.run import Run
@@ -21,7 +22,7 @@ from gbe_agents.td.stream.values import LinearValues, Truth
 from gbe_agents.td.traces.rules import Rule
 from gbe_agents.td.traces.tracing import trace_statistics
 from gbe_gym.collection.runners import Runner
-from gbe_gym.collection.wrappers import Environment
+from gbe_gym.collection.wrappers import EnvironmentLike, InspectedEnv
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.transitions import Transitions, with_columns
@@ -37,8 +38,8 @@ class GBEAgent(OnlineLearner):
     """Estimates a target policy's values from a behavior policy's experience, in constant memory.
 
     Args:
-        env: A Gymnasium environment or vector environment. Only `learn` needs one. Settings that are left
-            out come from it, if it has them and they still hold under its wrappers.
+        env: A Gymnasium environment or vector environment, the id of one, or a `VecEnv` of Stable-Baselines3. Only
+            `learn` needs one. Settings that are left out come from it, if they still hold under its wrappers.
         method: `LSTD()` by default, or a gradient method such as `ETD()` or `TDRC()`.
         trace: The rule that sets lambda. The default is `Auto()` for LSTD, and otherwise a fixed bound.
         features: A function from a batch of observations to a (T, n) array.
@@ -50,6 +51,7 @@ class GBEAgent(OnlineLearner):
         true_values: A function of the observations, to report the approximation error against.
         seed: For the environment, the actions and the default features.
         tensorboard_log: A folder to log to.
+        verbose: With 1, `learn` prints the estimate as it goes.
 
     Examples:
         >>> import gymnasium as gym
@@ -61,7 +63,7 @@ class GBEAgent(OnlineLearner):
 
     def __init__(
         self,
-        env: Environment | None = None,
+        env: EnvironmentLike | None = None,
         *,
         method: LinearMethod | None = None,
         trace: Rule | None = None,
@@ -74,8 +76,10 @@ class GBEAgent(OnlineLearner):
         true_values: StateFunction | None = None,
         seed: int | None = None,
         tensorboard_log: PathLike | None = None,
+        verbose: int = 0,
     ) -> None:
         super().__init__(env, tensorboard_log)
+        self.verbose = verbose
         settings = Task(
             gamma=gamma,
             features=features,
@@ -88,6 +92,7 @@ class GBEAgent(OnlineLearner):
         task = make_task(self._inspected, target, behavior, settings)
         self._estimator = Estimator(task, LSTD() if method is None else as_linear(method), trace)
         self._cached: LinearValues | None = None
+        self._predictor: Predictor | None = None
 
     @property
     def theta(self) -> np.ndarray:
@@ -111,6 +116,32 @@ class GBEAgent(OnlineLearner):
             observations: A batch, with time first.
         """
         return self._values().action_values(observations)
+
+    def predict(
+        self, observation: Any, state: None = None, episode_start: object = None, deterministic: bool = False
+    ) -> tuple[np.ndarray, None]:
+        """Return the target policy's action and None, as the models of Stable-Baselines3 do.
+
+        Args:
+            observation: One, or a batch, which gives a batch of actions.
+            state: Not used, since the target has no memory.
+            episode_start: Not used either.
+            deterministic: Give the most likely action, or the mean, in place of a draw.
+        """
+        self._predictor = self._predictor or Predictor(self._estimator, self._inspected)
+        return self._predictor(observation, deterministic), None
+
+    def set_env(self, env: EnvironmentLike) -> None:
+        """Go on in another environment with the same spaces, from a reset. All that has been learned is kept.
+
+        Args:
+            env: In any form that the agent takes. Before any step, settings that were left out come from it.
+        """
+        self._catch_up()
+        estimator, inspected = self._estimator, InspectedEnv(env)
+        estimator.task = moved_to(estimator.task, self._inspected, inspected, is_fresh=not estimator.steps)
+        self._use(env, inspected)
+        self._cached = self._predictor = None
 
     def report(self, start: Start = "episodes") -> Report:
         """The mean value over some states, with its interval, its lift over the behavior, and warnings.
@@ -136,7 +167,7 @@ class GBEAgent(OnlineLearner):
         archive.save(self._estimator, path, truth_holds=self._inspected is None or self._inspected.has_truth)
 
     @classmethod
-    def load(cls, path: PathLike, env: Environment | None = None, **functions: object) -> Self:
+    def load(cls, path: PathLike, env: EnvironmentLike | None = None, **functions: object) -> Self:
         """Read a saved agent. `update` resumes exactly, and `learn` from a reset of `env`.
 
         Args:
@@ -147,7 +178,7 @@ class GBEAgent(OnlineLearner):
         from gbe_agents.td.saving import archive
 
         agent = cls()
-        OnlineLearner.__init__(agent, env, None)
+        agent._use(env)
         estimator = agent._estimator = archive.load(path, functions, agent._inspected)
         estimator.task = with_truth(estimator.task, agent._inspected)
         return agent

@@ -12,6 +12,13 @@ from gbe_gym.data.files import PathLike
 CALLS = 50  # in one `learn`, by default
 FEWEST_STEPS = 1000  # between calls, by default
 PICTURE_EVERY = 10  # calls
+PRINTED = {
+    "estimate/value": "value",
+    "estimate/low": "low",
+    "estimate/high": "high",
+    "error/value": "error",
+    "estimate/warnings": "warnings",
+}
 
 
 class BaseCallback:
@@ -95,6 +102,16 @@ class ProgressBarCallback(BaseCallback):
         self._bar.stop()
 
 
+class PrintingCallback(BaseCallback):
+    """What `verbose=1` adds: a line of the figures that TensorBoard would get."""
+
+    def _on_step(self) -> bool:
+        scalars = self.model._scalars()
+        shown = [f"{name} {scalars[tag]:.5g}" for tag, name in PRINTED.items() if tag in scalars]
+        print(", ".join([f"steps {self.num_timesteps:,}", *shown]), flush=True)
+        return True
+
+
 class TensorBoardCallback(BaseCallback):
     """Log the estimate, its error, the trace and a picture of the value function.
 
@@ -139,7 +156,7 @@ class Schedule:
                 raise TypeError(f"A callback must be a gbe_agents.BaseCallback or a function; got {callback!r}.")
         self.callbacks = [c if isinstance(c, BaseCallback) else _Function(c) for c in callbacks]
         self.periods = [int(c.freq or max(steps // CALLS, FEWEST_STEPS)) for c in self.callbacks]
-        self.model, self.steps = model, steps
+        self.model, self.steps, self.done = model, steps, 0
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -156,14 +173,15 @@ class Schedule:
                 callback.num_timesteps = self.model.num_timesteps
                 callback._on_training_end()
 
-    def until_next(self, done: int) -> int:
-        return min([self.steps - done] + [period - done % period for period in self.periods])
+    def next_call(self) -> int:
+        """Return after how many of the steps that is."""
+        return min([self.steps] + [(self.done // period + 1) * period for period in self.periods])
 
-    def call(self, done: int) -> bool:
-        """Call those that are due. Returns whether to go on."""
-        answers = []
+    def call(self, done: int, is_stopped: bool) -> bool:
+        """Call those that have come due, or all after the last step. Return whether to go on."""
+        answers, before, self.done = [not is_stopped], self.done, done
         for callback, period in zip(self.callbacks, self.periods, strict=True):
-            if done % period == 0 or done == self.steps:
+            if done // period > before // period or done == self.steps or is_stopped:
                 callback.num_timesteps = self.model.num_timesteps
                 callback.n_calls += 1
                 answers.append(callback._on_step())

@@ -13,6 +13,8 @@ from gbe_gym.features import OneHot
 from gbe_gym.features.defaults import MOST_STATES, refuse_images
 from gbe_gym.policies.base import Policy, PolicyLike
 
+_BORROWABLE = ("features", "target", "behavior", "gamma")
+
 
 def make_task(
     inspected: InspectedEnv | None, target: PolicyLike | None, behavior: PolicyLike | None, settings: Task
@@ -43,6 +45,23 @@ def make_task(
         borrowed=tuple(borrowed),
     )
     return with_truth(task, inspected)
+
+
+def moved_to(task: Task, old: InspectedEnv | None, new: InspectedEnv, is_fresh: bool) -> Task:
+    """Return the task in another environment. A fresh one takes from that all that was left out."""
+    for name in ("observation_space", "action_space"):
+        if old is not None and getattr(old, name) != getattr(new, name):
+            raise ValueError(f"This {name} is {getattr(new, name)}, and the agent's is {getattr(old, name)}.")
+    kept = tuple(name for name in task.borrowed if name != "true_values")
+    task = task if kept == task.borrowed else replace(task, true_values=None, borrowed=kept)
+    if is_fresh:
+        own: Any = {name: None if name in kept else getattr(task, name) for name in _BORROWABLE}
+        return make_task(new, own.pop("target"), own.pop("behavior"), replace(task, **own))
+    if new.problem is not None and any(name != "gamma" and new.borrow(name) is None for name in kept):
+        raise ValueError("A wrapper changes the observations or actions, so what the agent has learned does not apply.")
+    if new.problem is not None and "gamma" in kept and not is_own(task, new, "gamma"):
+        task = replace(task, borrowed=tuple(name for name in kept if name != "gamma"))  # or the rows' would overrule it
+    return with_truth(task, new)
 
 
 def with_truth(task: Task, inspected: InspectedEnv | None) -> Task:

@@ -22,7 +22,7 @@ from gbe_agents.td.stream.estimator import Estimator
 from gbe_agents.td.stream.values import LinearValues
 from gbe_agents.td.traces.rules import Rule
 from gbe_gym.collection.runners import Runner
-from gbe_gym.collection.wrappers import Environment
+from gbe_gym.collection.wrappers import EnvironmentLike
 from gbe_gym.data import batches
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.files import PathLike
@@ -41,7 +41,7 @@ class Horde(OnlineLearner):
     """Learns many predictions from one stream, whose features are worked out once.
 
     Args:
-        env: A Gymnasium environment or vector environment. Only `learn` needs one.
+        env: An environment in any form that `GBEAgent` takes. Only `learn` needs one.
         predictions: By name. By default they are the environment's own.
         features: A function from a batch of observations to a (T, n) array.
         method: `ETD()` by default, or any other that `GBEAgent` takes.
@@ -59,7 +59,7 @@ class Horde(OnlineLearner):
 
     def __init__(
         self,
-        env: Environment | None = None,
+        env: EnvironmentLike | None = None,
         *,
         predictions: Mapping[Any, Prediction] | None = None,
         features: FeatureMap | None = None,
@@ -124,7 +124,7 @@ class Horde(OnlineLearner):
     def load(
         cls,
         path: PathLike,
-        env: Environment | None = None,
+        env: EnvironmentLike | None = None,
         predictions: Mapping[Any, Prediction] | None = None,
         **functions: object,
     ) -> Self:
