@@ -40,7 +40,7 @@ def shapes(batch: Batch) -> list[tuple[int, ...]]:
 
 def length(batch: Batch) -> int:
     """Also of a frame."""
-    return len(leaves(batch)[0])
+    return len(batch if type(batch) is np.ndarray else leaves(batch)[0])
 
 
 def take(batch: Batch, index: slice | np.ndarray) -> Batch:

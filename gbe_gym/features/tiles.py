@@ -63,7 +63,7 @@ class TileCoding(Binary):
 
         return cls([[axis(k, d) for d in range(len(low))] for k in range(tilings)])
 
-    @property
+    @cached_property
     def n_features(self) -> int:
         return sum(math.prod(len(axis) + 1 for axis in tiling) for tiling in self.cuts)
 

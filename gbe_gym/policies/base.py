@@ -9,7 +9,8 @@ import numpy as np
 
 from gbe_gym.data import checks
 from gbe_gym.data.batches import Batch
-from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.source import Source
+from gbe_gym.data.transitions import Transitions, unchecked
 
 NO_RATIO = (
     "The actions are continuous, and {name} has no log_prob. A deterministic policy over continuous actions "
@@ -72,6 +73,11 @@ class Policy:
     def logged_probs(self, data: Transitions) -> np.ndarray:
         """The probability or density of the action taken at each row of the `data`, shape (T,)."""
         raise ValueError(self.why_no_ratio())
+
+    def _chance(self, observation: Batch, action: Any) -> float:
+        """As `logged_probs`, for one action at a batch of one. Kinds that can do without a log are quicker."""
+        row = {"observations": observation, "actions": np.array([action]), "rewards": np.zeros(1)}
+        return float(self.logged_probs(unchecked(row, Source()))[0])
 
     def act(self, observations: Batch, rng: np.random.Generator) -> np.ndarray:
         """An action for each of the `observations`, in the form of the logged ones. Any draw comes from `rng`."""

@@ -36,6 +36,7 @@ class Categorical(Policy):
     def __init__(self, given: object, name: str, probabilities: Probabilities, actions: np.ndarray) -> None:
         super().__init__(given, name)
         self.probabilities, self.actions = probabilities, actions
+        self._columns = {action: column for column, action in enumerate(actions.tolist())}
 
     @records_failure
     def distribution(self, observations: batches.Batch, where: checks.Where = checks.row_number) -> np.ndarray:
@@ -46,6 +47,9 @@ class Categorical(Policy):
         probs = self.logged_distribution(data)
         taken = positions_among(self.actions, data.actions, "actions", self.name, data.source.where)
         return probs.take(np.arange(len(probs)) * probs.shape[1] + taken)
+
+    def _chance(self, observation: batches.Batch, action: Any) -> float:
+        return float(self.probabilities(observation, checks.row_number).item(self._columns[action]))
 
     def act(self, observations: batches.Batch, rng: np.random.Generator) -> np.ndarray:
         return self.actions[_drawn(self.distribution(observations), rng)]

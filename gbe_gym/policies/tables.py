@@ -49,6 +49,7 @@ class ByState(Categorical):
         order = np.argsort(states)
         self.states = states[order]
         self.table = columns.arranged(table.probabilities)[rows[order]]
+        self._row_of = {state: row for row, state in enumerate(self.states.tolist())}
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.table[index]
@@ -70,6 +71,9 @@ class ByState(Categorical):
         return self.table.take(
             rows * self.table.shape[1] + positions_among(self.actions, data.actions, "actions", self.name, where)
         )
+
+    def _chance(self, observation: batches.Batch, action: Any) -> float:
+        return float(self.table.item(self._row_of[observation.item()], self._columns[action]))
 
     def _rows(self, observations: batches.Batch, where: checks.Where) -> np.ndarray:
         return self.table.take(self._places(observations, where), axis=0)

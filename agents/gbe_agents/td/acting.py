@@ -16,15 +16,19 @@ from gbe_agents.td.callbacks import (
     Schedule,
     TensorBoardCallback,
 )
+from gbe_agents.td.completion import probs_under
 from gbe_agents.td.method import block_size
 from gbe_agents.td.stream.estimator import Estimator
 from gbe_gym.collection.rows import source_of
 from gbe_gym.collection.runners import Runner, make_runner
 from gbe_gym.collection.wrappers import EnvironmentLike, InspectedEnv
-from gbe_gym.data import checks
+from gbe_gym.data import batches, checks
 from gbe_gym.data.files import PathLike
+from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, columns, is_plain_sample, unchecked, with_columns
 from gbe_gym.data.types import is_instance
+from gbe_gym.policies.conversion import as_policy
+from gbe_gym.policies.example import Example
 
 
 class OnlineLearner(ABC):
@@ -107,13 +111,63 @@ class OnlineLearner(ABC):
             self._add_and_log(self._prepared(transitions))
         return self
 
+    def observe(
+        self,
+        observation: Any,
+        action: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool,
+        truncated: bool,
+        *,
+        behavior_prob: float | None = None,
+    ) -> None:
+        """Learn from one step of your own loop, as `update` would from that row. A bad step changes nothing.
+
+        Args:
+            observation: Where the step began. If that is not where the last one led, an episode starts here.
+            action: What was done.
+            reward: What it paid.
+            next_observation: Where it led.
+            terminated: Whether the episode really ended.
+            truncated: Whether a time limit ended it.
+            behavior_prob: The probability or density with which the action was chosen. By default, the behavior's.
+        """
+        self._observe_at_once((observation, action, reward, next_observation, terminated, truncated, behavior_prob))
+
+    def _observe_at_once(self, step: tuple[Any, ...]) -> Transitions:
+        self._catch_up()
+        inspected, task, behavior = self._inspected, self._estimator.task, self._estimator.task.behavior
+        data = self._rows_of([step])
+        if data.behavior_probs is None and behavior is not None:
+            example = Example.of_rows(data)
+            if inspected is not None:
+                example = Example.of_spaces(data.observations, inspected.action_space, data.source)
+            behavior = as_policy(behavior, example, "behavior")
+            data = with_columns(data, behavior_probs=probs_under(behavior, data))
+        self._add_and_log(data)
+        if behavior is not task.behavior:
+            self._estimator.task = replace(self._estimator.task, behavior=behavior)
+        return data
+
+    def _rows_of(self, steps: list[tuple[Any, ...]]) -> Transitions:
+        """Each step has `observe`'s arguments in order, and may add whether it starts an episode."""
+        observations, actions, rewards, following, terminated, truncated, chances, *starts = zip(*steps, strict=True)
+        space, source = getattr(self._inspected, "observation_space", None), Source(first_row=self._estimator.steps)
+        now, after = batches.stack(observations, space), batches.stack(following, space)
+        probs = None if chances[0] is None else chances
+        ends = np.array(terminated), np.array(truncated)
+        return self._prepared(
+            Transitions(now, actions, rewards, after, *ends, probs, None, None, *starts, source=source)
+        )
+
     def _use(self, env: EnvironmentLike | None, inspected: InspectedEnv | None = None) -> None:
         self._inspected: InspectedEnv | None = None if env is None else inspected or InspectedEnv(env)
         self.env = self._inspected.env if self._inspected and isinstance(env, str) else env
         self._runner: Runner | None = None
 
     def _catch_up(self) -> None:  # noqa: B027
-        """Learn from any steps that have been put off."""
+        """Learn from any observed steps that are waiting, before others come by another way."""
 
     def _act(self, runner: Runner, end: int, watched: bool, until: int) -> bool:
         """Act and learn `until` there are so many steps in all, of `end`. Return whether a callback has said stop."""

@@ -1,5 +1,6 @@
 """The agent: acts in an environment, or takes data at hand, and learns the target policy's values."""
 
+import sys
 from collections import deque
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +12,7 @@ from gbe_agents.inference.task import TARGET, Start, Task
 from gbe_agents.reports.report import Report, make_report
 from gbe_agents.reports.tensorboard import report_scalars
 from gbe_agents.td.acting import OnlineLearner
+from gbe_agents.td.callbacks import FEWEST_STEPS
 from gbe_agents.td.environment import is_own, make_task, moved_to, with_truth
 from gbe_agents.td.lstd.method import LSTD
 from gbe_agents.td.method import LinearMethod, as_linear
@@ -23,6 +25,7 @@ from gbe_agents.td.traces.rules import Rule
 from gbe_agents.td.traces.tracing import trace_statistics
 from gbe_gym.collection.runners import Runner
 from gbe_gym.collection.wrappers import EnvironmentLike, InspectedEnv
+from gbe_gym.data import batches
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.transitions import Transitions, with_columns
@@ -32,6 +35,10 @@ from gbe_gym.policies.example import Example
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from gbe_agents.td.observing import Observer
+
+RECHOSEN = 1.125  # once the steps have grown so many times, a quick value has LSTD's bound chosen anew
 
 
 class GBEAgent(OnlineLearner):
@@ -93,21 +100,62 @@ class GBEAgent(OnlineLearner):
         self._estimator = Estimator(task, LSTD() if method is None else as_linear(method), trace)
         self._cached: LinearValues | None = None
         self._predictor: Predictor | None = None
+        self._observer: Observer | None = None
+        self._chosen: tuple[LinearValues, int] | None = None  # LSTD's last full solution, and after how many steps
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._catch_up()
+        return vars(self)
+
+    @property
+    def num_timesteps(self) -> int:
+        """How many transitions it has learned from."""
+        return self._estimator.steps + (len(self._observer.waiting) if self._observer else 0)
 
     @property
     def theta(self) -> np.ndarray:
         """The weights. For action values, entry j * n_actions + a belongs to feature j and action a."""
         if not self.num_timesteps and (first := self._estimator.method._first_theta) is not None:
             return first
+        if (observer := self._observer) and observer.stepper and observer.is_exact:
+            return observer.stepper.weights.thetas()[0]
         return self._values().theta.copy()
 
     def value(self, observations: Batch) -> np.ndarray:
         """The estimated value of each observation in a batch, shape (T,).
 
+        After `observe`, a batch of one is answered quickly, under defaults that were chosen a little earlier.
+
         Args:
             observations: A batch, with time first.
         """
-        return self._values().value(observations)
+        found = None
+        if observer := self._observer:
+            found = observer.value(observations) if observer.stepper else self._quick_value(observations)
+        return self._values().value(observations) if found is None else found
+
+    def observe(
+        self,
+        observation: Any,
+        action: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool,
+        truncated: bool,
+        *,
+        behavior_prob: float | None = None,
+    ) -> None:
+        step, self._cached = (observation, action, reward, next_observation, terminated, truncated, behavior_prob), None
+        try:
+            if self._observer is not None and self._observer.take(*step):
+                return
+        except Exception:
+            pass  # the full checks meet it again, and name its cause
+        from gbe_agents.td.observing import Observer
+
+        last = self._observe_at_once(step)
+        room = FEWEST_STEPS - self.num_timesteps % FEWEST_STEPS - 1 if self._logger else sys.maxsize
+        self._observer = Observer(self._estimator, last, getattr(self._inspected, "observation_space", None), room)
 
     def action_values(self, observations: Batch) -> np.ndarray:
         """The estimated value of each action, shape (T, n_actions). Needs `values="action"`.
@@ -164,6 +212,7 @@ class GBEAgent(OnlineLearner):
         """
         from gbe_agents.td.saving import archive
 
+        self._learn_waiting()
         archive.save(self._estimator, path, truth_holds=self._inspected is None or self._inspected.has_truth)
 
     @classmethod
@@ -208,7 +257,40 @@ class GBEAgent(OnlineLearner):
         self._estimator.update(parts.items())
         self._cached = None
 
+    def _catch_up(self) -> None:
+        self._learn_waiting()
+        self._observer = None
+
+    def _learn_waiting(self) -> None:
+        """If one of the user's functions refuses a step only now, that step alone is lost."""
+        observer = self._observer
+        if observer is None or not observer.waiting:
+            return
+        steps, observer.waiting, before = observer.waiting, [], self._estimator.steps
+        try:
+            self._add_and_log(self._rows_of(steps))
+        except BaseException as error:
+            observer.room, observer.stepper = 0, None
+            observer.waiting = steps[self._estimator.steps - before :]
+            if not (observer.waiting and isinstance(error, Exception)):
+                raise
+        while observer.waiting:
+            self._add_and_log(self._rows_of([observer.waiting.pop(0)]))
+
+    def _quick_value(self, observations: Batch) -> np.ndarray | None:
+        if self._cached is not None or batches.length(batches.as_batch(observations)) != 1:
+            return None
+        self._learn_waiting()
+        run, task = self._estimator.current(roughly=True), self._estimator.task
+        chosen, steps = self._chosen or (None, 0)
+        theta = chosen.theta_of(run) if chosen and run.position < RECHOSEN * steps else None
+        if chosen is None or theta is None:
+            chosen = solve(run, self._estimator.method, task)
+            self._chosen, theta = (chosen, run.position), chosen.theta
+        return chosen.value(observations, theta)
+
     def _values(self) -> LinearValues:
+        self._learn_waiting()
         if self._cached is None:
             run, task = self._estimator.current(), self._estimator.task
             self._cached = solve(run, self._estimator.method, task, self._truth(run, task))

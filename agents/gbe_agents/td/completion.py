@@ -28,10 +28,15 @@ def completed(data: Transitions, task: Task) -> Transitions:
     elif target is not None and task.values == "action" and not agrees(target, data.target_probs, data):
         raise ValueError("target_probs are not those of the environment's target. Pass the target as target=.")
     if data.behavior_probs is None and behavior is not None and "behavior" not in task.borrowed:
-        probs = filled["behavior_probs"] = behavior.logged_probs(data)
-        cause = "The given behavior never takes this row's action, so it did not produce these data."
-        checks.refuse(probs == 0, probs, "behavior_probs", cause, data.source.where)
+        filled["behavior_probs"] = probs_under(behavior, data)
     return with_columns(data, **filled)
+
+
+def probs_under(behavior: Policy, data: Transitions) -> np.ndarray:
+    probs = behavior.logged_probs(data)
+    cause = "The given behavior never takes this row's action, so it did not produce these data."
+    checks.refuse(probs == 0, probs, "behavior_probs", cause, data.source.where)
+    return probs
 
 
 def discounts_of(data: Transitions, task: Task) -> np.ndarray:

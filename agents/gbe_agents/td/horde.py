@@ -83,6 +83,7 @@ class Horde(OnlineLearner):
         self._targets: dict[int, Policy] = {}
         self._yardsticks: tuple[Batch, dict[Any, Yardstick]] | None = None  # if they are the environment's own
         self._checked_at, self._warned = 0, set[tuple[Any, str]]()
+        self._observed_at: int | None = None
 
     @property
     def theta(self) -> dict[Any, np.ndarray]:
@@ -92,10 +93,13 @@ class Horde(OnlineLearner):
     def value(self, observations: Batch) -> dict[Any, np.ndarray]:
         """Each prediction at a batch of observations, by name. What is new among `warnings` gives a UserWarning.
 
+        After `observe`, a batch of one is answered quickly, under defaults that were chosen a little earlier.
+
         Args:
             observations: A batch, with time first.
         """
-        found = self._at(observations)
+        is_quick = self._observed_at == self.num_timesteps and batches.length(batches.as_batch(observations)) == 1
+        found = self._at(observations, is_quick)
         if self.num_timesteps >= RECHECKED * self._checked_at:
             self._warn()
         return found
@@ -180,15 +184,20 @@ class Horde(OnlineLearner):
             data, behavior_probs=completed(with_columns(data, target_probs=ones, discounts=ones), task).behavior_probs
         )
 
-    def _values(self) -> list[LinearValues]:
-        if self._cached is None:
-            estimators = [band.estimator for band in self._bands]
-            self._cached = [solve(one.current(), one.method, one.task) for one in estimators]
-            self._tables.clear()
-        return self._cached
+    def _observe_at_once(self, step: tuple[Any, ...]) -> Transitions:
+        self._observed_at = self.num_timesteps + 1
+        return super()._observe_at_once(step)
 
-    def _at(self, observations: Batch) -> dict[Any, np.ndarray]:
-        return self._by_name([values.of_each(observations) for values in self._values()])
+    def _values(self, roughly: bool = False) -> list[LinearValues]:
+        estimators = [band.estimator for band in self._bands]
+        found = self._cached or [solve(one.current(roughly), one.method, one.task) for one in estimators]
+        self._tables.clear()
+        if not roughly or self._estimator.run is not None:
+            self._cached = found
+        return found
+
+    def _at(self, observations: Batch, roughly: bool = False) -> dict[Any, np.ndarray]:
+        return self._by_name([values.of_each(observations) for values in self._values(roughly)])
 
     def _by_name(self, by_band: list[Any]) -> dict[Any, Any]:
         pairs = (zip(band.predictions, own, strict=True) for band, own in zip(self._bands, by_band, strict=True))

@@ -23,9 +23,11 @@ class Predictor:
         if inspected is None and not estimator.steps:
             raise ValueError("predict needs an environment, or some steps, to know the form of an observation.")
         self.rng = np.random.default_rng(np.random.SeedSequence(task.seed).spawn(2)[1])
-        self.states: Any = inspected and inspected.observation_space
-        self.actions: Any = inspected and inspected.action_space
-        self.like = create_empty_array(self.states) if inspected else estimator.current().sample.observations
+        self.states: Any = getattr(inspected, "observation_space", None)
+        self.actions: Any = getattr(inspected, "action_space", None)
+        self.like = (
+            create_empty_array(inspected.observation_space) if inspected else estimator.current().sample.observations
+        )
         self.policy, self.is_tried = task.target, inspected is None
 
     def __call__(self, observation: Any, deterministic: bool) -> np.ndarray:

@@ -14,6 +14,7 @@ from gbe_agents.inference.task import Task
 from gbe_agents.td.counts.average import AverageValues
 from gbe_agents.td.counts.chain import MarkovChain
 from gbe_agents.td.counts.chain_values import ChainValues, EntryTerms, StartValue
+from gbe_agents.td.counts.learner import CountsLearner
 from gbe_agents.td.counts.sums import TransitionCounts
 from gbe_agents.td.stream.run import Run
 from gbe_agents.td.stream.values import LinearValues, StartFeatures, Truth
@@ -56,6 +57,11 @@ class CountedValues(LinearValues):
             self.values = AverageValues(chain, run.statistics.limits, self.start("episodes").features)
         else:
             self.values = ChainValues(chain, run.statistics.limits, task.horizon)
+
+    def theta_of(self, later: Run) -> np.ndarray | None:
+        if later.features is not self.run.features or not isinstance(later.learner, CountsLearner):
+            return None
+        return CountedValues(later, self.task, None, later.learner.counts, None).theta
 
     @property
     def theta(self) -> np.ndarray:

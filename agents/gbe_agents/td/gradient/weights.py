@@ -1,7 +1,7 @@
 """The weights of a gradient method, for one prediction or for a horde's, and how steps reach the loop."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -127,7 +127,7 @@ class GradientWeights(Learner):
         record = lanes.zeros(blocks, len(steps) * place.is_watched, count, 3, width)
         path = tuple(_path(steps, position))
         switches = self.method._switches(numbers, steps.of_actions, stops_diverging=learns)
-        calls = list(self._calls(rule, table, signals_of(steps), switches, (traces.links, values, support), record))
+        calls = list(self.calls(rule, table, signals_of(steps), switches, (traces.links, values, support), record))
         first = 0
         while first < len(steps):
             end = self.epoch_end(position + first) - position if learns else math.inf
@@ -141,7 +141,7 @@ class GradientWeights(Learner):
             if learns and not np.isfinite(self.vectors).all():
                 raise self.diverged(settings, position, stop - 1)
             if stop == end:
-                self._end_epoch(position + stop)
+                self.end_epoch(position + stop)
             first = stop
         traces.close(values, support)
         traces.next_features = None
@@ -149,9 +149,9 @@ class GradientWeights(Learner):
             traces.next_features = rows.one_row(table, steps.following[-1])
         return record
 
-    def _calls(
+    def calls(
         self, rule: Rule, table: rows.Table, signals: Signals, switches: Switches, traces: Any, record: np.ndarray
-    ) -> Iterator[tuple[Callable[..., int], Any, Any, Any]]:
+    ) -> Iterator[tuple[Any, Any, Any, Any]]:
         """Yield each block's loop, and those of its arguments that are its own."""
         links, values, support = traces
         width, n = self.vectors.shape[3], rows.width(table)
@@ -170,7 +170,7 @@ class GradientWeights(Learner):
     def _by_lane(self, blocks: np.ndarray) -> np.ndarray:
         return lanes.by_lane(blocks, len(self.default_steps))
 
-    def _end_epoch(self, position: int) -> None:
+    def end_epoch(self, position: int) -> None:
         vectors, scalars = self.vectors, self.scalars
         steps_times_scale = scalars[:, layout.MOMENTS] * scalars[:, layout.THETA_SCALE]
         sums = (

@@ -8,7 +8,6 @@ import numpy as np
 from gbe_agents.td.lstd.bound_choice import Gaps, choose_rung
 from gbe_agents.td.lstd.inverse import Inverse
 from gbe_agents.td.lstd.sums import LSTDSums
-from gbe_agents.td.traces.tracing import DivergenceError
 
 MOST_SECOND_ORDER = 1.0  # of the first
 
@@ -37,18 +36,14 @@ class Jackknife:
         self.shares = np.array([block.counts[1] for block in self.blocks]) / self.counts[1]
         self.inverses = []
         self.pulls = []
+        self.added: list[np.ndarray | None] = []
         thetas = []
         sizes = []
         for k in range(sums.rungs):
-            matrix = self.ridge * np.eye(sums.width)
-            vector = np.sum([block.vectors[k] for block in self.blocks], axis=0)
-            for block in self.blocks:
-                part = block.matrices[k]
-                matrix += part if isinstance(part, np.ndarray) else part.toarray()
-            if not (np.isfinite(matrix).all() and np.isfinite(vector).all()):
-                raise DivergenceError("LSTD's sums overflowed. Scale down the rewards or features, or bound the trace.")
+            matrix, vector = sums.equations(k)
             sizes.append(np.linalg.norm(matrix) or 1.0)
             added = None if damping is None else damping * sizes[k] / sizes[0]
+            self.added.append(added)
             self.inverses.append(Inverse(matrix if added is None else matrix + added, scales))
             thetas.append(self.inverses[k].solve(vector))
             self.pulls.append(self.ridge * thetas[k] + (0 if added is None else added @ thetas[k]))

@@ -16,7 +16,7 @@ from gbe_agents.td.traces.coefficients import TraceState, make_coefficients
 from gbe_agents.td.traces.rows import FAST
 from gbe_agents.td.traces.rules import Rule, count_traces
 from gbe_agents.td.traces.steps import Steps
-from gbe_agents.td.traces.tracing import TraceRecord, run_traces
+from gbe_agents.td.traces.tracing import DivergenceError, TraceRecord, run_traces
 from gbe_gym.data import checks
 
 
@@ -106,6 +106,19 @@ class LSTDSums(Learner):
         copy = replace(self, closed=dict(self.closed))
         copy._close()
         return dict(sorted(copy.closed.items()))
+
+    def equations(self, rung: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return A, with its ridge, and b."""
+        matrix, vector = self.ridge * np.eye(self.width, order="F"), np.zeros(self.width)
+        parts = [(block.matrices[rung], block.vectors[rung]) for _, block in sorted(self.closed.items())]
+        if self.buffer is not None:
+            parts.append((self.buffer[:-1, rung].T, self.buffer[-1, rung]))
+        for part, share in parts:
+            matrix += part if isinstance(part, np.ndarray) else part.toarray()
+            vector += share
+        if not (np.isfinite(matrix).all() and np.isfinite(vector).all()):
+            raise DivergenceError("LSTD's sums overflowed. Scale down the rewards or features, or bound the trace.")
+        return matrix, vector
 
     def _entering(self, traces: np.ndarray) -> np.ndarray:
         """What enters A and b: a composite rule's traces summed, and then clipped."""

@@ -12,6 +12,7 @@ from gbe_agents.inference.task import Task
 from gbe_agents.td.lstd import diagnostics
 from gbe_agents.td.lstd.bound_choice import TABULAR_MARGIN
 from gbe_agents.td.lstd.interval import RUNGS_ABOVE, at_rung, is_rough, ladder_allowances
+from gbe_agents.td.lstd.inverse import solve_once
 from gbe_agents.td.lstd.jackknife import Jackknife
 from gbe_agents.td.lstd.sums import LSTDSums
 from gbe_agents.td.stream.run import Run
@@ -60,6 +61,13 @@ class LSTDValues(LinearValues):
         """Whether a bound above 0 does better, as with a feature for each observation it seldom does."""
         fit = self.fit
         return bool(fit.has_ladder and fit.rung and fit.gaps.real(TABULAR_MARGIN)[0].max() > fit.gaps.variance[0])
+
+    def theta_of(self, later: Run) -> np.ndarray | None:
+        fit, sums = self.fit, getattr(later.learner, "ladder", later.learner)
+        if later.features is not self.run.features or later.rule is not self.run.rule or not isinstance(sums, LSTDSums):
+            return None
+        (matrix, vector), added = sums.equations(fit.rung), fit.added[fit.rung]
+        return solve_once(matrix if added is None else matrix + added, vector, fit.inverses[fit.rung].scales)
 
     def rungs(self, start: StartFeatures) -> list[Rung]:
         assert isinstance(self.run.rule, Ladder)

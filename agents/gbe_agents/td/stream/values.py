@@ -72,8 +72,13 @@ class LinearValues(ABC):
     def has_value(self) -> bool:
         return self.task.reward_steps is not None or self.run.statistics.has_value
 
-    def value(self, observations: batches.Batch) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(rows.times(table, self.theta) for table in self._tables(observations))])
+    def theta_of(self, later: Run) -> np.ndarray | None:
+        """Return the weights of this run at a later time, under the choices made here, if that saves work."""
+        return None
+
+    def value(self, observations: batches.Batch, theta: np.ndarray | None = None) -> np.ndarray:
+        theta = self.theta if theta is None else theta
+        return np.concatenate([np.zeros(0), *(rows.times(table, theta) for table in self._tables(observations))])
 
     def of_each(self, observations: batches.Batch) -> np.ndarray:
         """Return the values of each of a horde's predictions, shape (predictions, T)."""
