@@ -3,13 +3,11 @@
 Importing this package registers the `GBE...-v0` environments with Gymnasium.
 """
 
-import importlib
-from types import ModuleType
-
 import gymnasium
 
 from gbe_gym import policies
 from gbe_gym.collection import collect
+from gbe_gym.data.exports import lazily
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions
 
@@ -29,9 +27,4 @@ for _name, _module, _vector in (
         f"GBE{_name}-v0", f"gbe_gym.envs.{_module}:{_name}Env", vector_entry_point=f"gbe_gym.envs.vector:{_vector}"
     )
 
-
-def __getattr__(name: str) -> ModuleType:
-    """Load the subpackages that need numba or polars when they are first used."""
-    if name in ("envs", "features", "logs"):
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__, __dir__ = lazily(__name__, {}, "envs", "features", "logs")  # which need numba or polars

@@ -4,8 +4,9 @@
 `gbe_agents.d3rlpy` an evaluator for d3rlpy's runs.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from gbe_gym.data.exports import lazily
 
 if TYPE_CHECKING:
     from gbe_agents.evaluation import evaluate, evaluate_logs, rank
@@ -101,16 +102,4 @@ _NAMES = {
     "gbe_agents.td.traces.tracing": "DivergenceError",
     "gbe_gym.prediction": "Prediction",
 }
-_MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("d3rlpy", "sb3", "theory"):
-        return importlib.import_module(f"{__name__}.{name}")
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_MODULES[name]), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__ = lazily(__name__, _NAMES, "d3rlpy", "sb3", "theory")

@@ -15,7 +15,6 @@ from gbe_gym.data.transitions import STRUCTURED_ACTIONS, Transitions
 from gbe_gym.policies.base import Policy, PolicyLike
 from gbe_gym.policies.conversion import as_policy, table_of
 from gbe_gym.policies.example import Example
-from gbe_gym.policies.ready_made import Fixed
 from gbe_gym.problem import Outcome
 
 
@@ -149,9 +148,7 @@ class SingleRunner(Runner):
         if problem is None or limit is None or self.behavior.actions is None:
             return None
         fresh = self.elapsed == 0
-        given = self.behavior.given  # samplers have quicker ways for these two forms, and call any other
-        behavior = given if isinstance(given, np.ndarray | Fixed) else self.behavior
-        sampled = problem._sample(behavior, steps, self.elapsed, limit, self.rng)
+        sampled = problem._sample(self.behavior, steps, self.elapsed, limit, self.rng)
         if sampled is None:
             return None
         parts, self.elapsed = sampled

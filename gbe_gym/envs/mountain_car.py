@@ -74,7 +74,7 @@ class MountainCarEnv(OffPolicyEnv):
     def _sample(
         self, behavior: Any, steps: int, elapsed: int, limit: int, rng: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], int] | None:
-        if type(behavior) is not Fixed:
+        if type(behavior.given) is not Fixed:
             return None
         probs = behavior(self.state[None])[0]
         columns = empty_columns(steps, self.state)

@@ -4,8 +4,8 @@ import numpy as np
 
 from gbe_gym.data import batches
 from gbe_gym.data.transitions import Transitions
+from gbe_gym.data.types import is_instance
 from gbe_gym.policies.base import Policy
-from gbe_gym.policies.ready_made import Fixed
 from gbe_gym.policies.tables import ByState
 
 
@@ -34,4 +34,5 @@ def _tries_everything(behavior: Policy, data: Transitions) -> bool:
     """Where that is known without asking about every row."""
     if isinstance(behavior, ByState):
         return bool(behavior.table.min() > 0)
-    return isinstance(behavior.given, Fixed) and bool(behavior.logged_distribution(data[:1]).min() > 0)
+    is_fixed = is_instance(behavior.given, "gbe_gym.policies.ready_made", "Fixed")
+    return is_fixed and bool(behavior.logged_distribution(data[:1]).min() > 0)

@@ -1,16 +1,19 @@
 """What a policy is tried on, and the user's own labels for states and actions."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from gymnasium import spaces
 
 from gbe_gym.data import batches, checks
 from gbe_gym.data.numbering import listed, single_numbers
-from gbe_gym.data.own_table import OwnTable
 from gbe_gym.data.sampling import sample_rows
 from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, is_discrete
+
+if TYPE_CHECKING:
+    from gbe_gym.data.own_table import OwnTable
 
 TRIAL_ROWS, FEWEST_TRIAL_ROWS = 256, 3
 
@@ -33,7 +36,7 @@ class Example:
     where: checks.Where
     known_actions: np.ndarray | None = None
     known_states: np.ndarray | None = None
-    table: OwnTable | None = None
+    table: "OwnTable | None" = None
 
     @classmethod
     def of_rows(cls, data: Transitions) -> "Example":

@@ -12,9 +12,10 @@ from gbe_gym.data.numbering import listed
 from gbe_gym.policies.base import Policy
 from gbe_gym.policies.by_row import RowDecisions
 from gbe_gym.policies.calling import Caller
+from gbe_gym.policies.choosers import DRAWS, Deterministic, RandomChoice, Sampling
 from gbe_gym.policies.columns import match_columns, possible_actions
 from gbe_gym.policies.example import Example
-from gbe_gym.policies.kinds import DRAWS, Categorical, Deterministic, RandomChoice, Sampling
+from gbe_gym.policies.kinds import Categorical
 from gbe_gym.policies.ranges import box_of
 from gbe_gym.policies.ready_made import Fixed
 from gbe_gym.policies.results import AMOUNTS, Result, are_log_probabilities, as_actions, as_probabilities

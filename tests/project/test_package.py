@@ -74,6 +74,7 @@ def test_imports_run_one_way(package, layers):
         used = {name[1] for name in names if name[0] == folder.name and name[1:]} - {own}
         assert all(depths[part] < depths[own] for part in used), path
         allowed = {folder.name} | {"neural": {"torch"}, "sb3": NETWORKS, "policies": NETWORKS}.get(own, set())
+        allowed |= {"stable_baselines3"} if path.name == "sb3_callbacks.py" else set()  # loaded only to run its own
         assert {name[0] for name in names} & {"torch", "stable_baselines3", "gbe_agents"} <= allowed, path
 
 
@@ -88,6 +89,13 @@ def test_the_paper_imports_none_of_evaluation():
     ours = {part.removeprefix("gbe_agents.") for part in parts if part.startswith("gbe_agents.")}
     assert ours == {"td", "inference", "reports", "archives"}
     assert "gbe_gym.logs" not in parts
+
+
+def test_the_readmes_first_example_loads_the_core_alone(tmp_path):
+    count = "ours = [one for name, one in sys.modules.items() if name.startswith('gbe_')]\n"
+    count += "print(sum(len(open(one.__file__, 'rb').readlines()) for one in ours))"
+    printed = python(manual.examples(ROOT / "README.md")[0].code + count, cwd=tmp_path).stdout
+    assert int(printed.split()[-1]) <= 10_500
 
 
 def import_graph():

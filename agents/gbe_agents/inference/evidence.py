@@ -1,13 +1,15 @@
 """What a solution brings along, to be shown or tested: its rungs, its checks, its critic and its model's replay."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from gbe_agents.inference.findings import Finding, warning
-from gbe_agents.inference.groups import Positions
 from gbe_gym.data.transitions import Transitions
+
+if TYPE_CHECKING:
+    from gbe_agents.inference.groups import Positions
 
 
 class Rung(NamedTuple):
@@ -75,7 +77,7 @@ class Critic(Protocol):
     def parameters(self) -> int:
         """That were fitted to the rows which it is asked about."""
 
-    def __call__(self, data: Transitions, positions: Positions) -> CriticValues: ...
+    def __call__(self, data: Transitions, positions: "Positions") -> CriticValues: ...
 
 
 Week = dict[str, tuple[np.ndarray, np.ndarray]]

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gbe_agents.inference.allowances import Allowances
 from gbe_agents.inference.contributions import Estimate
-from gbe_agents.inference.distributions import Risk
 from gbe_agents.inference.evidence import Check, Critic, Evidence, Verdict
 from gbe_agents.inference.findings import NOT_COVERED, Finding
-from gbe_agents.inference.ledger import Influence, Ledger
+
+if TYPE_CHECKING:
+    from gbe_agents.inference.distributions import Risk
+    from gbe_agents.inference.ledger import Influence, Ledger
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,9 +37,9 @@ class Solution:
     checks: list[Check] = field(default_factory=list)
     evidence: Evidence = field(default_factory=Evidence)
     critic: Critic | None = None
-    influence: Influence | None = None
-    ledger: Ledger | None = None
-    risk: Callable[[Sequence[float]], Risk] | None = None
+    influence: "Influence | None" = None
+    ledger: "Ledger | None" = None
+    risk: Callable[[Sequence[float]], "Risk"] | None = None
     effective_rows: float = math.inf
     is_rough: bool = False
     reads_history: bool = False
