@@ -23,7 +23,9 @@ accuracy: .venv/dev
 	for name in "accuracy 2000" "tables 2000" "customers 1000" "random_worlds 1000" "plants 1000" "coverage 1000 100" hidden_state better monitoring control sb3_accuracy "best_model cartpole 104 105 106" "best_model lander 104 105 106" "best_model pendulum 104 105 106" "best_model images 104"; do $(BIN)/python -m scripts.$$name || exit; done
 
 benchmark: .venv/dev
-	for name in methods convergence "prediction speed" "prediction compare" answers files large_tables networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
+	$(BIN)/pip install --quiet jax rlax
+	taskset -c 0 $(BIN)/python -m scripts.benchmarks.agent
+	for name in methods convergence prediction answers files large_tables networks training; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
 
 test: .venv/dev
 	$(MAKE) --jobs 2 --no-print-directory lint unit

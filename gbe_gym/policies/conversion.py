@@ -38,8 +38,7 @@ def as_policy(policy: PolicyLike, data: Transitions | Example | None, name: str 
     if data is None:
         return Untried(given, name)
     example = Example.of_log(data) if isinstance(data, Transitions) else data
-    with globals_seeded_from(np.random.default_rng(0)):
-        return _tried(given, name, example)
+    return _tried(given, name, example)
 
 
 def table_of(policy: Policy) -> Table | None:
@@ -79,7 +78,8 @@ def _tried(given: Any, name: str, example: Example) -> Policy:
     if (table := _as_table(given)) is None:
         from gbe_gym.policies import forms
 
-        return forms.tried(given, name, example)
+        with globals_seeded_from(np.random.default_rng(0)):
+            return forms.tried(given, name, example)
     if example.logged_actions.ndim != 1:
         raise ValueError(f"{name} is a table, but the logged actions are not single integers. Pass a function.")
     by_state = ByState(given, table, name, example)

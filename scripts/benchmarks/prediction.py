@@ -1,6 +1,6 @@
-"""The field's three tasks: its eleven algorithms, each tuned, beside our defaults; and the speed of a sweep.
+"""The field's three tasks: its eleven algorithms, each tuned, beside our defaults.
 
-python -m scripts.benchmarks.prediction compare|speed [RUNS]
+python -m scripts.benchmarks.prediction [RUNS]
 """
 
 import math
@@ -9,15 +9,13 @@ import time
 from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
 
-from gbe_agents import ETD, TD, TDRC, Bounded, Constant, GBEAgent, GTDb, Horde, Prediction, Study, sweep
+from gbe_agents import ETD, TD, TDRC, Bounded, Constant, GTDb, Study, sweep
 from gbe_agents.cli.sweep import env_of_run
 from gbe_agents.sweeps.grid import LAMBDAS, STEP_SIZES, Label, fields_grid
-from gbe_gym import collect
-from scripts.benchmarks.timing import best_times, show
+from scripts.benchmarks.timing import show
 
 TASKS = {"GBECollision-v0": 20_000, "GBERooms-v0": 50_000, "GBEHighVarianceRooms-v0": 50_000}
 FIRST_SEED = 1000
@@ -68,50 +66,5 @@ def compare(runs: int = 20) -> None:
     figure.savefig("docs/figures/prediction.png", dpi=110)
 
 
-def plain_loop(steps: list[tuple[Any, ...]], predictions: int, has_second_weights: bool) -> None:
-    """One setting in NumPy: all the predictions are rows of one matrix."""
-    theta, x, traces = np.zeros((3, predictions, len(steps[0][0])))
-    carry = np.zeros(predictions)
-    for phi, after, interest, ratios, discounts, rewards in steps:
-        traces = ratios[:, None] * (carry[:, None] * traces + interest[:, None] * phi)
-        update = (rewards + discounts * (theta @ after) - theta @ phi)[:, None] * traces
-        theta += 0.001 * update
-        if has_second_weights:
-            theta -= 0.001 * np.outer(0.5 * discounts * (traces * x).sum(axis=1), after)
-            x += 0.001 * (update - np.outer(interest * (x @ phi), phi))
-        carry = 0.5 * discounts
-
-
-def speed(runs: int = 2) -> None:
-    env = gym.make("GBERooms-v0")
-    problem: Any = env.unwrapped
-    data = collect(env, 50_000, seed=0)
-    rng = np.random.default_rng(0)  # the loop's time does not depend on these numbers
-    features = problem.features(data.observations[:5001])
-    steps = [(features[t], features[t + 1], *rng.random((4, 8))) for t in range(5000)]
-    grid = fields_grid()
-    for name, copies in (("TD", 8), ("GTD", 1)):
-        settings = {(label, copy): grid[label] for label in grid if label.algorithm == name for copy in range(copies)}
-        ours, plain = best_times(
-            partial(sweep, env, settings, steps=len(data), runs=runs, workers=1),
-            partial(plain_loop, steps, 8, name == "GTD"),
-            rounds=3,
-        )
-        rate = len(settings) * len(data) * runs / ours
-        show(f"{name}: {rate / 1e6:.0f} million steps a second", f"{rate * plain / len(steps):,.0f} x a plain loop")
-
-    horde_speed("Rooms", env, problem.predictions, 200_000)
-    horde_speed("Rooms, through step()", gym.wrappers.RecordEpisodeStatistics(env), problem.predictions, 10_000)
-
-
-def horde_speed(name: str, env: gym.Env, predictions: dict[str, Prediction], steps: int) -> None:
-    def one_by_one() -> None:
-        for one in predictions.values():
-            GBEAgent(env, target=one.target, gamma=one.gamma, interest=one.interest, method=ETD(), seed=0).learn(steps)
-
-    together, apart = best_times(lambda: Horde(env, predictions=predictions, seed=0).learn(steps), one_by_one, rounds=2)
-    show(f"A horde of eight predictions on {name}", f"{together / apart:.2f} x eight agents", "at most 0.5")
-
-
 if __name__ == "__main__":
-    {"compare": compare, "speed": speed}[sys.argv[1]](*map(int, sys.argv[2:]))
+    compare(*map(int, sys.argv[1:]))

@@ -73,7 +73,7 @@ def sweep(
     Examples:
         >>> from gbe_agents import TD, Constant
         >>> settings = {size: (TD(step_size=size), Constant(0.9)) for size in (0.0001, 0.01, 10)}
-        >>> study = sweep(gym.make("GBECollision-v0"), settings, steps=5000, runs=2, workers=1)
+        >>> study = sweep("GBECollision-v0", settings, steps=5000, runs=2, workers=1)
         >>> study.best(), study.diverged
         (0.01, [10])
     """

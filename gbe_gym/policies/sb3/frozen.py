@@ -32,6 +32,7 @@ class Frozen:
             parts = loading.parts_of(model)
             self.policy = loading.built(parts)
         self.doubts: list[str] = []
+        self._seen: list[batches.Batch] = []
         self._recheck: Callable[[batches.Batch], str | None] | None = None
         if isinstance(normalize, str | os.PathLike):
             normalize = loading.saved_normalizer(normalize)
@@ -58,11 +59,13 @@ class Frozen:
         return np.concatenate(parts)
 
     def _check(self, observations: batches.Batch) -> None:
-        """Look for signs of lost statistics: in the model alone, and once more beside many observations."""
+        """Look for signs of lost statistics: in the model alone, and beside the first rows, however they are split."""
         if self._recheck is not None:
-            doubt = self._recheck(observations)
-            if doubt or observations is not None:
-                self._recheck = None
+            self._seen += [] if observations is None else [observations]
+            seen = batches.concatenate(self._seen) if self._seen else None
+            doubt, self._seen = self._recheck(seen), [] if seen is None else [seen]
+            if doubt or (seen is not None and batches.length(seen) >= loading.COMPARED_ROWS):
+                self._recheck, self._seen = None, []
             if doubt:
                 self.doubts.append(doubt)
                 warnings.warn(doubt, stacklevel=4)

@@ -22,6 +22,7 @@ from gbe_gym.data.sampling import sample_of
 from gbe_gym.policies.sb3.old_files import stand_ins
 
 _DROPPED_ARGUMENTS = ("device", "sde_net_arch", "optimizer_class", "optimizer_kwargs")
+COMPARED_ROWS = 2048  # of a log, in the search for signs of lost statistics
 _CURE = (
     "Pass the VecNormalize, or the file that it was saved to, as normalize= or --normalize. If it left the "
     "observations alone, pass normalize=False or --normalize none."
@@ -155,7 +156,7 @@ def doubt_normalization(settings: dict[str, Any], name: str, observations: batch
 
 def _stands_out(seen: np.ndarray, raw: np.ndarray, typical: np.ndarray) -> bool:
     """Whether most of `seen` are much farther from their nearest typical row than `raw` are, and than those rows."""
-    typical = sample_of(typical, 2048)
+    typical = sample_of(typical, COMPARED_ROWS)
     varying = typical.std(axis=0) > 1e-9
     half = len(typical) // 2
     if typical.shape[1] != seen.shape[1] or not varying.any():

@@ -47,9 +47,9 @@ def recursion(steps: Any, links: Any, rule: Any, is_bounded: bool, out: Any) -> 
     for first in range(0, linked if is_bounded else 0, width):
         own = carries[first:]
         for i in _each(width):
-            carried = _least(own[i] * traces[i], bound)
-            own[i] = carried / traces[i]
-            traces[i] = lam * carried + one
+            limit = bound / traces[i]
+            traces[i] = _least(lam * own[i] * traces[i] + one, lam * bound + one)
+            own[i] = _least(own[i], limit)
     for first in range(linked - width, -1, -width):
         now, later, own = targets[first:], targets[first + width :], carries[first:]
         for i in _each(width):
