@@ -107,8 +107,11 @@ class InspectedEnv:
 
 def _alike(own: Any, seen: Any) -> bool:
     """Whether they are equal, to the single precision that wrappers round to."""
-    pairs = zip(batches.leaves(own), batches.leaves(seen), strict=True)
-    return all(np.equal(one, other).all() or np.allclose(one, other, rtol=1e-6, atol=0) for one, other in pairs)
+    for one, other in zip(batches.leaves(own), batches.leaves(seen), strict=True):
+        same = one == other
+        if not ((same.all() if isinstance(same, np.ndarray) else same) or np.allclose(one, other, rtol=1e-6, atol=0)):
+            return False
+    return True
 
 
 def _replaced(env: Any, method: str, relying: str) -> bool:

@@ -117,3 +117,19 @@ def test_the_default_steps_learn_nearly_as_fast_as_lstd(kind):
     data = collect(ENV, 5000, seed=2)
     by_lstd = GBEAgent(ENV, trace=Constant(0.9)).update(data).report().error
     assert GBEAgent(ENV, method=kind()).update(data).report().error < by_lstd + 0.05
+
+
+def test_proximal_gtd2_takes_active_features_in_any_order_and_repeated():
+    class Active:
+        n_features, table = 6, np.random.default_rng(0).integers(6, size=(8, 3))
+        table[::2].sort()
+
+        def active(self, states):
+            return self.table[states]
+
+        def __call__(self, states):
+            return np.eye(6)[self.active(states)].sum(axis=1)
+
+    settings = {"method": ProximalGTD2(**STEPS), "trace": Constant(LAM)}
+    found, expected = (GBEAgent(features=one, **settings).update(DATA).theta for one in (Active(), Active().__call__))
+    assert_allclose(found, expected)

@@ -16,7 +16,8 @@ from gbe_agents.td.traces import rows
 from gbe_agents.td.traces.steps import require_discrete
 from gbe_gym.data import checks
 
-SCHEDULED_AT_ONCE = 25_000  # steps. With a power of 2, all lanes' rows would compete for one part of the cache.
+# Steps. More leave the cache, and with a power of 2 all lanes' rows would compete for one part of it.
+SCHEDULED_AT_ONCE = 10_000
 RECORDED_AT_ONCE = 2**22  # weights
 
 

@@ -174,11 +174,25 @@ def _dense_product(table: Any, row: int, other: int) -> float:
     return total
 
 
+@inlined
+def _is_sorted(table: Any, row: int) -> bool:
+    is_sorted = True
+    for entry in range(table.indptr[row] + 1, table.indptr[row + 1]):
+        is_sorted &= table.indices[np.uint32(entry - 1)] < table.indices[np.uint32(entry)]
+    return is_sorted
+
+
 def _sparse_product(table: Any, row: int, other: int) -> float:
-    total = 0.0
+    """Rows whose features are in order, as tiles are, need only one pass."""
+    total, start, stop = 0.0, table.indptr[other], table.indptr[other + 1]
+    are_sorted = _is_sorted(table, row) & _is_sorted(table, other)
     for one in range(table.indptr[row], table.indptr[row + 1]):
-        for two in range(table.indptr[other], table.indptr[other + 1]):
-            total += table.data[one] * table.data[two] * (table.indices[one] == table.indices[two])
+        feature = table.indices[one]
+        for two in range(start, stop):
+            total += table.data[one] * table.data[two] * (table.indices[two] == feature)
+            if are_sorted and table.indices[two] >= feature:
+                start = np.uint32(two + (table.indices[two] == feature))
+                break
     return total
 
 
