@@ -47,14 +47,14 @@ def observe(learner, data, rows, knows_probs=True):
 def test_after_each_step_the_values_are_those_of_update(env_id, settings):
     data = collect(gym.make(env_id, max_episode_steps=17), 150, seed=0)
     agent, updated = (GBEAgent(env_id, **settings) for _ in range(2))
-    for t in [*range(60), *range(65, 150)]:  # with a jump that no flag announces
+    for t in [t for t in range(150) if t % 15 != 11]:  # with jumps that no flag announces
         observe(agent, data, [t], knows_probs=t % 2)
         updated.update(data[t : t + 1])
         for states in (data.next_observations[t : t + 1], data.observations[t : t + 1], data.observations[:1]):
             assert_allclose(agent.value(states), updated.value(states), rtol=1e-5, atol=1e-8)
         if t % 40 == 0:
             assert_allclose(agent.theta, updated.theta, rtol=1e-5, atol=1e-8)
-    assert agent.num_timesteps == 145
+    assert agent.num_timesteps == 140
     assert_allclose(agent.value(data.observations), updated.value(data.observations), atol=1e-8)
 
 

@@ -133,9 +133,14 @@ class OnlineLearner(ABC):
             truncated: Whether a time limit ended it.
             behavior_prob: The probability or density with which the action was chosen. By default, the behavior's.
         """
-        self._observe_at_once((observation, action, reward, next_observation, terminated, truncated, behavior_prob))
+        self._observe((observation, action, reward, next_observation, terminated, truncated, behavior_prob))
+
+    @abstractmethod
+    def _observe(self, step: tuple[Any, ...]) -> None:
+        """`step` has `observe`'s arguments in order."""
 
     def _observe_at_once(self, step: tuple[Any, ...]) -> Transitions:
+        """Learn from it as `update` would, and return its row."""
         self._catch_up()
         inspected, task, behavior = self._inspected, self._estimator.task, self._estimator.task.behavior
         data = self._rows_of([step])

@@ -25,7 +25,6 @@ from gbe_agents.td.traces.rules import Rule
 from gbe_agents.td.traces.tracing import trace_statistics
 from gbe_gym.collection.runners import Runner
 from gbe_gym.collection.wrappers import EnvironmentLike, InspectedEnv
-from gbe_gym.data import batches
 from gbe_gym.data.batches import Batch
 from gbe_gym.data.files import PathLike
 from gbe_gym.data.transitions import Transitions, with_columns
@@ -37,8 +36,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from gbe_agents.td.observing import Observer
-
-RECHOSEN = 1.125  # once the steps have grown so many times, a quick value has LSTD's bound chosen anew
 
 
 class GBEAgent(OnlineLearner):
@@ -101,7 +98,6 @@ class GBEAgent(OnlineLearner):
         self._cached: LinearValues | None = None
         self._predictor: Predictor | None = None
         self._observer: Observer | None = None
-        self._chosen: tuple[LinearValues, int] | None = None  # LSTD's last full solution, and after how many steps
 
     def __getstate__(self) -> dict[str, Any]:
         self._catch_up()
@@ -129,33 +125,8 @@ class GBEAgent(OnlineLearner):
         Args:
             observations: A batch, with time first.
         """
-        found = None
-        if observer := self._observer:
-            found = observer.value(observations) if observer.stepper else self._quick_value(observations)
+        found = self._observer.value(observations, self._learn_steps) if self._observer else None
         return self._values().value(observations) if found is None else found
-
-    def observe(
-        self,
-        observation: Any,
-        action: Any,
-        reward: float,
-        next_observation: Any,
-        terminated: bool,
-        truncated: bool,
-        *,
-        behavior_prob: float | None = None,
-    ) -> None:
-        step, self._cached = (observation, action, reward, next_observation, terminated, truncated, behavior_prob), None
-        try:
-            if self._observer is not None and self._observer.take(*step):
-                return
-        except Exception:
-            pass  # the full checks meet it again, and name its cause
-        from gbe_agents.td.observing import Observer
-
-        last = self._observe_at_once(step)
-        room = FEWEST_STEPS - self.num_timesteps % FEWEST_STEPS - 1 if self._logger else sys.maxsize
-        self._observer = Observer(self._estimator, last, getattr(self._inspected, "observation_space", None), room)
 
     def action_values(self, observations: Batch) -> np.ndarray:
         """The estimated value of each action, shape (T, n_actions). Needs `values="action"`.
@@ -257,37 +228,29 @@ class GBEAgent(OnlineLearner):
         self._estimator.update(parts.items())
         self._cached = None
 
+    def _observe(self, step: tuple[Any, ...]) -> None:
+        self._cached = None
+        try:
+            if self._observer is not None and self._observer.take(*step):
+                return
+        except Exception:
+            pass  # the full checks meet it again, and name its cause
+        from gbe_agents.td.observing import Observer
+
+        last = self._observe_at_once(step)
+        room = FEWEST_STEPS - self.num_timesteps % FEWEST_STEPS - 1 if self._logger else sys.maxsize
+        self._observer = Observer(self._estimator, last, getattr(self._inspected, "observation_space", None), room)
+
     def _catch_up(self) -> None:
         self._learn_waiting()
         self._observer = None
 
     def _learn_waiting(self) -> None:
-        """If one of the user's functions refuses a step only now, that step alone is lost."""
-        observer = self._observer
-        if observer is None or not observer.waiting:
-            return
-        steps, observer.waiting, before = observer.waiting, [], self._estimator.steps
-        try:
-            self._add_and_log(self._rows_of(steps))
-        except BaseException as error:
-            observer.room, observer.stepper = 0, None
-            observer.waiting = steps[self._estimator.steps - before :]
-            if not (observer.waiting and isinstance(error, Exception)):
-                raise
-        while observer.waiting:
-            self._add_and_log(self._rows_of([observer.waiting.pop(0)]))
+        if self._observer is not None:
+            self._observer.hand_over(self._learn_steps)
 
-    def _quick_value(self, observations: Batch) -> np.ndarray | None:
-        if self._cached is not None or batches.length(batches.as_batch(observations)) != 1:
-            return None
-        self._learn_waiting()
-        run, task = self._estimator.current(roughly=True), self._estimator.task
-        chosen, steps = self._chosen or (None, 0)
-        theta = chosen.theta_of(run) if chosen and run.position < RECHOSEN * steps else None
-        if chosen is None or theta is None:
-            chosen = solve(run, self._estimator.method, task)
-            self._chosen, theta = (chosen, run.position), chosen.theta
-        return chosen.value(observations, theta)
+    def _learn_steps(self, steps: list[tuple[Any, ...]]) -> None:
+        self._add_and_log(self._rows_of(steps))
 
     def _values(self) -> LinearValues:
         self._learn_waiting()

@@ -184,9 +184,9 @@ class Horde(OnlineLearner):
             data, behavior_probs=completed(with_columns(data, target_probs=ones, discounts=ones), task).behavior_probs
         )
 
-    def _observe_at_once(self, step: tuple[Any, ...]) -> Transitions:
-        self._observed_at = self.num_timesteps + 1
-        return super()._observe_at_once(step)
+    def _observe(self, step: tuple[Any, ...]) -> None:
+        self._observe_at_once(step)
+        self._observed_at = self.num_timesteps
 
     def _values(self, roughly: bool = False) -> list[LinearValues]:
         estimators = [band.estimator for band in self._bands]

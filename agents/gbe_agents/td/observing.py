@@ -5,14 +5,17 @@ come, and then wait to take that path together. Meanwhile a `Stepper` keeps a gr
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from gbe_agents.td.gradient.stepper import SLOTS, Stepper
+from gbe_agents.td.gradient.stepper import LEFT, SLOTS, Stepper
 from gbe_agents.td.gradient.weights import GradientWeights
+from gbe_agents.td.solving import solve
 from gbe_agents.td.stream.estimator import Estimator, snapshot
+from gbe_agents.td.stream.values import LinearValues
 from gbe_agents.td.traces import rows
 from gbe_agents.td.traces.rules import Scaling, is_plain
 from gbe_gym.collection.rows import member
@@ -22,7 +25,9 @@ from gbe_gym.features.tabular import Catalogue
 
 MOST_WAITING = 4096  # steps
 MOST_NUMBERS = 2**20  # in their observations
+RECHOSEN = 1.125  # once the steps have grown so many times, a quick value has LSTD's bound chosen anew
 FLAGS = {False, True}
+Learn = Callable[[list[tuple[Any, ...]]], None]
 Seen = tuple[batches.Batch, bytes, Any]  # an observation as a batch of one, as bytes to know it by, and by itself
 
 
@@ -38,7 +43,8 @@ class Observer:
 
     def __init__(self, estimator: Estimator, last: Transitions, space: spaces.Space[Any] | None, room: int) -> None:
         task, run = estimator.task, estimator.current(roughly=True)
-        self.task, self.target, self.features = task, task.target, run.features
+        self.estimator, self.task, self.target, self.features = estimator, task, task.target, run.features
+        self.chosen: tuple[LinearValues, int] | None = None  # the last full solution, and after how many steps
         self.is_discrete, self.like_action = is_discrete(last.actions), last.actions[0]
         self.most_chance = math.inf if last.actions.dtype.kind == "f" else 1.0
         latest = last.observations if last.terminated[0] else last.next_observations  # which has features
@@ -62,11 +68,11 @@ class Observer:
         self, observation: Any, action: Any, reward: Any, following: Any, terminated: Any, truncated: Any, chance: Any
     ) -> bool:
         """Return whether it has. After a step that it has not, or an error, only `waiting` is of use."""
-        task, stepper, is_start, latest = self.task, self.stepper, self.ended, self.latest
-        now = latest if self._is_latest(observation) else self._single(observation)
-        if self.room <= 0 or self.target is None or not (is_start or now[1] == latest[1]):
+        task, stepper, latest = self.task, self.stepper, self.latest
+        if self.room <= 0 or self.target is None:
             return False
-        after = self._single(following)
+        now, after = latest if self._is_latest(observation) else self._single(observation), self._single(following)
+        is_start = self.ended or now[1] != latest[1]
         action = action.__index__() if self.is_discrete else self._own_action(action)
         chance = task.behavior._chance(now[0], action) if chance is None and task.behavior else float(chance)
         ratio, reward = self.target._chance(now[0], action) / chance, float(reward)
@@ -78,7 +84,9 @@ class Observer:
 
         if stepper is not None:
             slot = self.slot
-            if now is not latest:
+            if now[1] != latest[1]:
+                if not self.ended:  # the last step counted on going on from there, which the loop makes up for
+                    stepper.put(LEFT, latest[0])
                 stepper.put(slot, now[0])
             if not terminated:
                 self.slot = SLOTS[1] - slot
@@ -95,17 +103,41 @@ class Observer:
         self.waiting.append((now[2], action, reward, after[2], terminated, truncated, chance, is_start))
         return True
 
-    def value(self, observations: Any) -> np.ndarray | None:
-        """Return the stepper's for a batch of one, and otherwise None."""
-        assert self.stepper is not None
+    def hand_over(self, learn: Learn) -> None:
+        """Have the waiting steps learned. If one of the user's functions refuses a step only now, it alone is lost."""
+        steps, self.waiting, before = self.waiting, [], self.estimator.steps
+        try:
+            if steps:
+                learn(steps)
+        except BaseException as error:
+            self.room, self.stepper, self.waiting = 0, None, steps[self.estimator.steps - before :]
+            if not (self.waiting and isinstance(error, Exception)):
+                raise
+        while self.waiting:
+            learn([self.waiting.pop(0)])
+
+    def value(self, observations: Any, learn: Learn) -> np.ndarray | None:
+        """Return that of a batch of one, under defaults that were chosen a little earlier; and otherwise None."""
         batch = np.asarray(observations) if self.shape else batches.as_batch(observations)
         if not (batch.shape == self.shape if self.shape else self._is_one(batch)):
             return None
+        if self.stepper is None:
+            self.hand_over(learn)
+            return self._solved_value(batch)
         if (batch if self.shape else batches.flatten(batch)).tobytes() == self.latest[1]:
             return np.array([self.latest_value])
         self.stepper.put(SLOTS[1] - self.slot, batch)
         value = self.stepper.value[SLOTS[1] - self.slot]()
         return np.array([value]) if math.isfinite(value) else None
+
+    def _solved_value(self, batch: batches.Batch) -> np.ndarray:
+        estimator, (chosen, steps) = self.estimator, self.chosen or (None, 0)
+        run = estimator.current(roughly=True)
+        theta = chosen.theta_of(run) if chosen and run.position < RECHOSEN * steps else None
+        if chosen is None or theta is None:
+            chosen = solve(run, estimator.method, estimator.task)
+            self.chosen, theta = (chosen, run.position), chosen.theta
+        return chosen.value(batch, theta)
 
     def _is_latest(self, observation: Any) -> bool:
         if type(observation) is np.ndarray:

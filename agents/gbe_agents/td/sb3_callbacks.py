@@ -48,7 +48,8 @@ class StepByStep(BaseCallback):
         self.theirs.on_training_start({"self": model, "total_timesteps": self.total_timesteps}, {})
 
     def _on_step(self) -> bool:
-        self.theirs.logger.dump(self.num_timesteps)
+        if self.theirs.logger.name_to_value:
+            self.theirs.logger.dump(self.num_timesteps)
         return True
 
     def _on_training_end(self) -> None:
@@ -83,6 +84,7 @@ class AsModel:
         return vec_env.unwrap_vec_normalize(self._env)
 
     def dump_logs(self) -> None:
+        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self.logger.dump(self.num_timesteps)
 
 

@@ -19,7 +19,8 @@ from gbe_agents.td.traces.rules import Scaling
 from gbe_gym.data import batches, checks
 from gbe_gym.features.binary import Binary
 
-SLOTS = (0, 2)  # the table's rows for two states. The sparse row between them takes up the slack.
+# The table's rows for two states, and for one that a jump has left. The sparse rows between them take up the slack.
+SLOTS, LEFT, ROWS = (0, 2), 4, 5
 NUMBERS = struct.Struct("=5dq2I3?")  # a step's signals, number, slots and flags, which one call writes
 
 
@@ -40,9 +41,9 @@ class Stepper:
         table = rows.feature_table(features, latest, checks.row_number)
         self.width, self.is_sparse = (width := rows.width(table)), isinstance(table, rows.Sparse)
         self.room = room = len(table.indices) if self.is_binary else width  # type: ignore[union-attr]
-        self.data = np.ones((3, room))
-        self.indices = np.tile(np.arange(room, dtype=np.uint32), (3, 1))
-        self.edges = np.arange(4, dtype=np.uint32) * np.uint32(room)
+        self.data = np.ones((ROWS, room))
+        self.indices = np.tile(np.arange(room, dtype=np.uint32), (ROWS, 1))
+        self.edges = np.arange(ROWS + 1, dtype=np.uint32) * np.uint32(room)
         table = rows.Sparse(self.edges, self.indices.ravel(), self.data.ravel(), width) if self.is_sparse else self.data
         self.put(0, latest)
 
@@ -58,10 +59,10 @@ class Stepper:
         no_record = np.zeros((1, 0, opened[1].shape[1], 3, 1))
         signals = Signals(ratio, ratio, discount, reward, interest)
         ((loop, own, state, records),) = weights.calls(rule, table, signals, switches, opened, no_record)
-        span = tuple(Span(0, 1, position, 0))
+        span = tuple(Span(0, 1, position, LEFT))
         self.run = _bound(loop, table, tuple(path), own, tuple(settings), tuple(switches), span, state, records)
         stored = self.edges, self.indices, self.data, weights.vectors, weights.scalars, method._averages
-        self.value = [_bound(_value, slot, *stored) for slot in range(3)]
+        self.value = {slot: _bound(_value, slot, *stored) for slot in SLOTS}
         self.epoch_end = weights.epoch_end(position) if weights.step_factors else 0  # only those steps adapt
 
     def put(self, slot: int, observation: batches.Batch) -> None:
