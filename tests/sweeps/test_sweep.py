@@ -6,6 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import joblib
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -181,3 +182,17 @@ def test_the_command_runs_the_fields_grid(tmp_path):
     result = CliRunner().invoke(app, ["sweep", "GBECollision-v0", *flags])
     assert result.exit_code == 0 and "Proximal GTD2" in result.stdout
     assert plot.exists() and len(csv.read_text().splitlines()) > 10_000
+
+
+def test_the_command_takes_a_problem_that_brings_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "import numpy as np\ndef one(x): return np.ones((len(x), 1))\ndef truth(x): return np.ones(len(x))"
+    (tmp_path / "pole_sweep.py").write_text(code)
+    line = (
+        "sweep CartPole-v1 --steps 300 --runs 1 --workers 1 --gamma 0 --target uniform --behavior uniform --csv e.csv"
+    )
+    result = CliRunner().invoke(
+        app, [*line.split(), "--features", "pole_sweep:one", "--true-values", "pole_sweep:truth"]
+    )
+    assert result.exit_code == 0, result.exception
+    assert pl.read_csv("e.csv")["error"].min() < 0.01

@@ -24,6 +24,13 @@ def sweep(
         int | None, typer.Option(help="Of each run. By default 20,000 for Collision, and else 50,000.")
     ] = None,
     runs: Annotated[int, typer.Option(help="How many runs every setting sees.")] = 10,
+    gamma: options.Gamma = None,
+    target: options.Target = None,
+    behavior: options.Behavior = None,
+    features: options.Features = None,
+    true_values: Annotated[
+        str | None, typer.Option(metavar="MODULE:NAME", help="A function of the observations, to measure errors by.")
+    ] = None,
     seed: options.Seed = 0,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -34,13 +41,20 @@ def sweep(
     """Run the field's grid of eleven algorithms beside our defaults; print the best of each and save a plot."""
     check_picture(plot)
     check_writable("--csv", csv)
-    options.make_env(env_id).close()
+    with options.make_env(env_id) as env:
+        target_policy = options.load_policy(target, "target", env)
+        behavior_policy = options.load_policy(behavior, "behavior", env)
     settings: dict[Any, Any] = {**fields_grid(), "ETD()": (ETD(), None), "TDRC()": (TDRC(), None)}
     study = sweeping.sweep(
         partial(env_of_run, env_id, seed),
         settings,
         steps=USUAL_STEPS.get(env_id, 50_000) if steps is None else steps,
         runs=runs,
+        features=options.load_features(features),
+        target=target_policy,
+        behavior=behavior_policy,
+        gamma=gamma,
+        true_values=options.load_function(true_values),
         seed=seed,
         workers=workers,
         scheduler=scheduler,

@@ -32,8 +32,8 @@ from gbe_gym.policies.example import Example
 from gbe_gym.prediction import Prediction
 
 NO_TRUTH = (
-    "sweep needs true values: an environment that knows them for this target and discount, or true_values=. For "
-    "measures of your own, pass keep_weights=True."
+    "sweep needs true values: an environment that knows them for this target and discount, or true_values= "
+    "(--true-values). For measures of your own, pass keep_weights=True."
 )
 _ACTING = threading.Lock()  # runs that are threads may share one environment
 
