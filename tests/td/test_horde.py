@@ -140,3 +140,13 @@ def test_a_horde_of_every_released_version_opens_and_resumes(version, saved_at, 
     assert horde.errors() == pytest.approx(json.loads((folder / "expected.json").read_text()))
     with pytest.raises(ValueError, match="The gamma of 'target'"):
         Horde.load(folder / "horde.gbeh", env, {"target": Prediction(env.unwrapped.target, 0.5)})
+
+
+@pytest.mark.filterwarnings("ignore:The prediction")
+@pytest.mark.parametrize(("name", "doubts"), [("lstd", []), ("td", ["The weights are still moving"])])
+def test_a_horde_of_version_1_past_its_first_rows_has_its_values_and_only_true_warnings(name, doubts):
+    folder, env = Path(__file__).parents[1] / "data" / "horde-v1", gym.make("GBECollision-v0")
+    horde = Horde.load(folder / f"{name}.gbeh", env)
+    assert [text.partition(":")[0] for text in horde.warnings().get("target", [])] == doubts
+    values = horde.update(collect(env, 5300, seed=0)[5000:]).value(range(8))["target"]
+    assert_allclose(values, json.loads((folder / "values.json").read_text())[name])

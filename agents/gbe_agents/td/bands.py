@@ -55,12 +55,15 @@ class Band(NamedTuple):
 
     def warnings(self, values: LinearValues) -> Iterator[list[Finding]]:
         """Yield each prediction's."""
+        if isinstance(values, GradientValues) and values.run.statistics.steps < values.run.position:
+            yield [doubt for doubt in values.doubts() if doubt]  # a file of version 1 has no sums of its steps
+            return
         if self.ratio_sums is None:
             report = make_report(Answer(values.read("visited")), values.task) if values.has_value else None
             yield [one for one in (report.findings if report else []) if one.severity == "warning"]
             return
         assert isinstance(values, GradientValues)
-        statistics, places = values.run.statistics, LogChecks(places={"raised": "Somewhere"}, counts={"random": 1})
+        statistics, places = values.run.statistics, LogChecks.of_a_random_behavior()
         by_sums = {
             sums: list(about_the_ratios(replace(statistics, ratio_sum=sums[0], ratio_squares=sums[1]), places))
             for sums in set(map(tuple, self.ratio_sums.tolist()))

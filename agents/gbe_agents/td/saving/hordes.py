@@ -16,6 +16,7 @@ from gbe_agents.td.predictions import Predicted
 from gbe_agents.td.saving import archive
 from gbe_agents.td.stream.estimator import Estimator
 from gbe_agents.td.stream.run import Run
+from gbe_agents.td.tally.log_checks import LogChecks
 from gbe_gym.collection.wrappers import InspectedEnv
 from gbe_gym.data.files import PathLike, replacing
 from gbe_gym.policies.base import Policy
@@ -83,6 +84,8 @@ def _band(estimator: Estimator, predictions: Predictions, entries: dict[Any, dic
             if not np.allclose(now, entry["fingerprint"][part], rtol=1e-3, atol=1e-5):
                 raise ValueError(f"The {part} of {name!r} is not the one that {file} was saved with. Pass that one.")
     estimator.held = [(stream, completed(rows, task)) for stream, rows in estimator.held]  # to join those that follow
+    if estimator.run is not None and "first" not in estimator.run.log_checks.places:  # version 1 made no such checks
+        estimator.run.log_checks.absorb(LogChecks.of_a_random_behavior())
     sums = [entry.get("ratio_sums") for entry in entries.values()]
     estimator.task = replace(task, predictions=len(entries), keeps_returns=False)
     return Band(predictions, estimator, None if sums[0] is None else np.array(sums))

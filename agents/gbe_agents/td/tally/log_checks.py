@@ -36,6 +36,11 @@ class LogChecks:
     findings: dict[str, str] = field(default_factory=dict)
     lengths: dict[int, int] = field(default_factory=dict)  # how often, for the longest terminated episodes
 
+    @classmethod
+    def of_a_random_behavior(cls) -> "LogChecks":
+        """For rows of which only the sums of their ratios are known."""
+        return cls(counts={"random": 1}, places={"first": "Somewhere", "raised": "Somewhere"})
+
     def add(self, steps: Steps, progress: EpisodeProgress) -> None:
         data, marks, where = steps.data, steps.boundaries, steps.data.source.where
         cuts = np.append(-progress.length, np.flatnonzero(marks.cuts))
