@@ -19,7 +19,7 @@ class Row(NamedTuple):
     terminated: bool
     truncated: bool
     behavior_prob: float | None
-    episode_start: bool
+    episode_start: bool | None = None
     discount: float | None = None
     target_prob: float | None = None
 
@@ -34,7 +34,7 @@ def member(batch: batches.Batch, index: int) -> Any:
     return batches.apply(lambda leaf: leaf[index].copy(), batch)
 
 
-def source_of(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Source:
+def source_of(observation_space: spaces.Space[Any] | None, action_space: spaces.Space[Any] | None) -> Source:
     first, second = (int(s.start) if isinstance(s, spaces.Discrete) else 0 for s in (observation_space, action_space))
     return Source(
         observation_start=first, action_start=second, observation_space=observation_space, action_space=action_space
@@ -42,13 +42,14 @@ def source_of(observation_space: spaces.Space[Any], action_space: spaces.Space[A
 
 
 def to_transitions(
-    rows: Sequence[Row],
-    observation_space: spaces.Space[Any],
-    action_space: spaces.Space[Any],
+    rows: Sequence[tuple[Any, ...]],
+    observation_space: spaces.Space[Any] | None,
+    action_space: spaces.Space[Any] | None,
     first_row: int = 0,
 ) -> Transitions:
-    by_field = Row._make(zip(*rows, strict=True))
-    column: dict[str, Any] = {name: None if part[0] is None else part for name, part in by_field._asdict().items()}
+    """Each row is a `Row`, or a plain tuple of its first fields."""
+    parts: list[Any] = [None if part[0] is None else part for part in zip(*rows, strict=True)]
+    column = Row(*parts)._asdict()
     return Transitions(
         batches.stack(column["observation"], observation_space),
         np.array(column["action"], dtype=np.float64 if isinstance(action_space, spaces.Box) else None),

@@ -19,12 +19,11 @@ from gbe_agents.td.callbacks import (
 from gbe_agents.td.completion import probs_under
 from gbe_agents.td.method import block_size
 from gbe_agents.td.stream.estimator import Estimator
-from gbe_gym.collection.rows import source_of
+from gbe_gym.collection.rows import source_of, to_transitions
 from gbe_gym.collection.runners import Runner, make_runner
 from gbe_gym.collection.wrappers import EnvironmentLike, InspectedEnv
-from gbe_gym.data import batches, checks
+from gbe_gym.data import checks
 from gbe_gym.data.files import PathLike
-from gbe_gym.data.source import Source
 from gbe_gym.data.transitions import Transitions, columns, is_plain_sample, unchecked, with_columns
 from gbe_gym.data.types import is_instance
 from gbe_gym.policies.conversion import as_policy
@@ -156,15 +155,9 @@ class OnlineLearner(ABC):
         return data
 
     def _rows_of(self, steps: list[tuple[Any, ...]]) -> Transitions:
-        """Each step has `observe`'s arguments in order, and may add whether it starts an episode."""
-        observations, actions, rewards, following, terminated, truncated, chances, *starts = zip(*steps, strict=True)
-        space, source = getattr(self._inspected, "observation_space", None), Source(first_row=self._estimator.steps)
-        now, after = batches.stack(observations, space), batches.stack(following, space)
-        probs = None if chances[0] is None else chances
-        ends = np.array(terminated), np.array(truncated)
-        return self._prepared(
-            Transitions(now, actions, rewards, after, *ends, probs, None, None, *starts, source=source)
-        )
+        """Each step has the first fields of a `Row`, which are `observe`'s arguments."""
+        space = getattr(self._inspected, "observation_space", None)
+        return self._prepared(to_transitions(steps, space, None, self._estimator.steps))
 
     def _use(self, env: EnvironmentLike | None, inspected: InspectedEnv | None = None) -> None:
         self._inspected: InspectedEnv | None = None if env is None else inspected or InspectedEnv(env)
