@@ -167,7 +167,6 @@ class VectorRunner(Runner):
         self.autoreset = Autoreset(inspected.env)
         super().__init__(inspected, behavior, seed)
         self._parts: list[dict[str, Any]] = []  # the columns of each step's transitions
-        self._moves = self._outcomes().moves if self.watched else None
 
     def take(self, steps: int) -> dict[int, Transitions]:
         while self.queued < steps:
@@ -181,6 +180,7 @@ class VectorRunner(Runner):
 
     def advance(self) -> Stepped:
         actions, sent, probs = self._act()
+        moves = self._outcomes().moves if self.watched else None
         following, rewards, terminated, truncated, info = self.env.step(sent)
         autoreset, ended = self.autoreset, np.logical_or(terminated, truncated)
         lanes, starts = np.flatnonzero(~autoreset.resetting), autoreset.starting
@@ -197,10 +197,10 @@ class VectorRunner(Runner):
         }
         if self.inspected.problem is not None and (discounts := autoreset.discounts(ended, info)) is not None:
             columns["discounts"] = discounts
-        if self._moves is not None:
-            own, seen = self._outcomes(), (self._moves + 1, sent, reached, columns["rewards"], columns["terminated"])
+        if moves is not None:
+            own = self._outcomes()
+            seen = moves + 1, sent, reached, columns["rewards"], columns["terminated"]
             self.inspected.compare(*(Outcome(*batches.take(tuple(one), lanes)) for one in (own, seen)))
-            self._moves = own.moves
         self._parts.append(batches.take(columns, lanes) | {"lanes": lanes})
         self.queued += len(lanes)
         if autoreset.mode == DISABLED and ended.any():

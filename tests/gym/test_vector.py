@@ -111,3 +111,11 @@ def test_an_undeclared_way_of_resetting_is_warned_of_and_refused_where_it_shows(
         collect(Counters(reward=0.0), 20, behavior=Fixed([1.0]))
         with pytest.raises(ValueError, match="should only reset"):
             collect(Counters(), 20, behavior=Fixed([1.0]))
+
+
+@pytest.mark.parametrize("mode", [None, "sync"])
+def test_steps_of_the_users_own_between_calls_do_not_pass_for_a_wrappers(mode):
+    env = vector.RecordEpisodeStatistics(gym.make_vec("GBEToy-v0", 2, mode))
+    agent = GBEAgent(env, seed=0).learn(100)
+    env.step(np.zeros(2, int))
+    assert agent.learn(100).report().error is not None
