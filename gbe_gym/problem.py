@@ -87,9 +87,9 @@ class OffPolicyEnv(gym.Env[Any, Any], ABC):
         space = self.observation_space
         if isinstance(space, spaces.Discrete):
             return int(self.state)
-        return (
-            np.array(self.state, space.dtype).reshape(space.shape) if space.shape is not None else deepcopy(self.state)
-        )
+        if space.shape is None:
+            return deepcopy(self.state)
+        return np.array(self.state, space.dtype).reshape(space.shape)
 
     def _draw(self) -> np.ndarray:
         """A picture of the current state."""
@@ -118,12 +118,16 @@ class OffPolicyEnv(gym.Env[Any, Any], ABC):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self.state is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
-        action, space, before = self._checked(action), self.action_space, self._observation()
+        action = self._checked(action)
+        space = self.action_space
+        before = self._observation()
         chances = self._chance(self.behavior, before, action), self._chance(self.target, before, action)
         if isinstance(space, spaces.Box):
             action = np.clip(action, space.low, space.high)
         self.state, reward, terminated = self._move(copy(action))
-        reward, terminated, observation = float(reward), bool(terminated), self._observation()
+        reward = float(reward)
+        terminated = bool(terminated)
+        observation = self._observation()
         self._outcome = Outcome(self._outcome.moves + 1, action, self._observation(), reward, terminated)
         return observation, reward, terminated, False, self._info(observation, *chances, terminated)
 

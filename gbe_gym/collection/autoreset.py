@@ -28,9 +28,10 @@ class Autoreset:
     def __init__(self, env: Any) -> None:
         # Vector environments of one id can share a metadata dict, so their own attribute comes first.
         mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
-        self.mode, self.is_assumed = str(getattr(mode, "value", mode or NEXT_STEP)), mode is None
-        self.starting, self.resetting = np.ones(env.num_envs, bool), np.zeros(env.num_envs, bool)
-        self.is_assumed &= hasattr(gym.vector, "AutoresetMode")
+        self.mode = str(getattr(mode, "value", mode or NEXT_STEP))
+        self.is_assumed = mode is None and hasattr(gym.vector, "AutoresetMode")
+        self.starting = np.ones(env.num_envs, bool)
+        self.resetting = np.zeros(env.num_envs, bool)
         if self.is_assumed:
             message = "This vector environment does not say how it resets, so the step after an ending is left out."
             warnings.warn(
@@ -41,7 +42,8 @@ class Autoreset:
         """Take note of a step, and return a copy of the observations that its transitions led to."""
         if self.is_assumed and np.any(np.asarray(rewards)[self.resetting]):
             raise ValueError(f"This vector environment paid a reward on a step that should only reset it. {DECLARE}")
-        self.starting, self.resetting = ended | self.resetting, ended & (self.mode == NEXT_STEP)
+        self.starting = ended | self.resetting
+        self.resetting = ended & (self.mode == NEXT_STEP)
         reached = own_copy(observations)
         for lane in np.flatnonzero(ended).tolist() if self.mode == SAME_STEP else ():
             if (final := own_info(info, lane).get("final_obs")) is None:

@@ -101,13 +101,16 @@ class SingleRunner(Runner):
                 self._step()
             data = to_transitions(self._rows[:steps], self.inspected.observation_space, self.inspected.action_space)
             del self._rows[:steps]
-        self._left_at, self.queued = self._progress(), len(self._rows)
+        self._left_at = self._progress()
+        self.queued = len(self._rows)
         return {0: data}
 
     def advance(self) -> Stepped:
         self._resume()
-        info, row = self._step(), self._rows[-1]
-        self._left_at, self.queued = self._progress(), len(self._rows)
+        info = self._step()
+        row = self._rows[-1]
+        self._left_at = self._progress()
+        self.queued = len(self._rows)
         ended = np.array([row.terminated or row.truncated])
         return Stepped(np.array([row.action]), self._batch(), np.array([row.reward]), ended, [info])
 
@@ -172,10 +175,12 @@ class VectorRunner(Runner):
         while self.queued < steps:
             self.advance()
         queued = batches.concatenate(self._parts)
-        self._parts, self.queued = [batches.take(queued, np.arange(steps, self.queued))], self.queued - steps
+        self._parts = [batches.take(queued, np.arange(steps, self.queued))]
+        self.queued -= steps
         parts = batches.take(queued, np.argsort(queued["lanes"][:steps], kind="stable"))
         lanes, firsts = np.unique(parts.pop("lanes"), return_index=True)
-        data, edges = Transitions(**parts, target_probs=None, source=self.source), [*firsts.tolist(), steps]
+        data = Transitions(**parts, target_probs=None, source=self.source)
+        edges = [*firsts.tolist(), steps]
         return {lane: data[first:stop] for lane, (first, stop) in zip(lanes.tolist(), pairwise(edges), strict=True)}
 
     def advance(self) -> Stepped:

@@ -43,7 +43,8 @@ class FromVecEnv(gym.vector.VectorEnv):
         """The infos come as a list, as from Gymnasium's `DictInfoToList`."""
         self._refuse_moving_observations()
         observations, rewards, dones, infos = self.vec_env.step(actions)
-        truncated, infos = np.zeros(self.num_envs, bool), list(infos)
+        truncated = np.zeros(self.num_envs, bool)
+        infos = list(infos)
         for i in np.flatnonzero(dones):
             truncated[i] = infos[i].get("TimeLimit.truncated", False)
             if "terminal_observation" in infos[i]:

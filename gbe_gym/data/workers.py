@@ -56,7 +56,8 @@ def _on_cores(function: Callable[..., Any], jobs: list[tuple[Any, ...]], workers
 
     done = failures = 0
     while done < len(jobs):
-        count, watching = min(workers or cpu_count(), len(jobs)), {"initializer": _end_with, "initargs": (os.getpid(),)}
+        count = min(workers or cpu_count(), len(jobs))
+        watching = {"initializer": _end_with, "initargs": (os.getpid(),)}
         pool = Parallel(count, return_as="generator", batch_size=1, max_nbytes=None, **watching)
         try:
             for result in pool(delayed(function)(*job) for job in jobs[done:]):

@@ -42,9 +42,11 @@ class OffPolicyVectorEnv(gym.vector.VectorEnv):
         self.observation_space = batch_space(problem.observation_space, num_envs)
         self.action_space = batch_space(problem.action_space, num_envs)
         self._states = np.zeros(self.observation_space.shape or (), self.observation_space.dtype)
-        self._elapsed, self._ended = np.zeros(num_envs, np.int64), np.zeros(num_envs, bool)
+        self._elapsed = np.zeros(num_envs, np.int64)
+        self._ended = np.zeros(num_envs, bool)
         self._generators: list[Any] = [None] * num_envs
-        self._noise, self._used = np.empty((num_envs, DRAWN_AHEAD)), np.full(num_envs, DRAWN_AHEAD)
+        self._noise = np.empty((num_envs, DRAWN_AHEAD))
+        self._used = np.full(num_envs, DRAWN_AHEAD)
         self._distributions: list[np.ndarray] = []  # the behavior's and the target's, at the states
         self._outcome = Outcome(np.zeros(num_envs, np.int64), None, None, None, None)
 
@@ -69,7 +71,9 @@ class OffPolicyVectorEnv(gym.vector.VectorEnv):
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._distributions:
             raise gym.error.ResetNeeded("Call reset() before step().")
-        actions, choices, moving = np.asarray(actions), self._distributions[0].shape[1], ~self._ended
+        actions = np.asarray(actions)
+        choices = self._distributions[0].shape[1]
+        moving = ~self._ended
         is_whole = actions.shape == moving.shape and actions.dtype.kind in "iu"
         if not (is_whole and actions.min() >= 0 and actions.max() < choices):
             raise ValueError(f"actions {actions!r} are not {self.num_envs} actions in {self.single_action_space}.")
@@ -102,7 +106,8 @@ class OffPolicyVectorEnv(gym.vector.VectorEnv):
     def _do(self, tasks: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rewards, and which members have terminated."""
         for i in np.flatnonzero(self._used > DRAWN_AHEAD - MOST_DRAWS).tolist():
-            noise, left = self._noise[i], DRAWN_AHEAD - self._used[i]
+            noise = self._noise[i]
+            left = DRAWN_AHEAD - self._used[i]
             noise[:left] = noise[DRAWN_AHEAD - left :]
             self._generators[i].random(out=noise[left:])
             self._used[i] = 0

@@ -24,7 +24,8 @@ from gbe_gym.features.defaults import FIRST_ROWS, look_like_images
 from gbe_gym.policies.base import Policy
 
 MOST_ROWS = 100_000  # that it is fitted to
-NUMBERS_AT_ONCE, ROWS_AT_ONCE = 2**22, 2**15
+NUMBERS_AT_ONCE = 2**22
+ROWS_AT_ONCE = 2**15
 FLOORS = (0.002, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16)  # shares of the probability that may be spread evenly
 RARE, RARE_AMONG_MANY = 0.01, 0.1  # an action's chance; or its share of an even chance, where that is less
 

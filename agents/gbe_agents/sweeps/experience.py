@@ -158,7 +158,8 @@ class Experience:
         table = rows.feature_table(self.features, states, checks.row_number)
         is_mostly_zero = isinstance(table, np.ndarray) and np.count_nonzero(table) <= table.size / 2
         self.table = rows.as_sparse(table) if is_mostly_zero else table
-        self.rows, self.next_rows = numbers[: len(data)].astype(np.uint32), numbers[following].astype(np.uint32)
+        self.rows = numbers[: len(data)].astype(np.uint32)
+        self.next_rows = numbers[following].astype(np.uint32)
 
     def _judges(self, task: Task, own: tuple[batches.Batch, np.ndarray] | None) -> Iterator[Judge]:
         """Where the environment has no weights of its own, a sample of the run's states stands in."""

@@ -26,13 +26,15 @@ class Judge(NamedTuple):
     def of(cls, features: rows.Table, yardstick: Yardstick, largest_reward: float) -> "Judge":
         """A QR factorization leaves no more rows than there are features, and serves where that is less work."""
         roots = np.sqrt(yardstick.weights)
-        matrix, targets = rows.as_matrix(features)[yardstick.places], roots * yardstick.values
+        matrix = rows.as_matrix(features)[yardstick.places]
+        targets = roots * yardstick.values
         most = DIVERGED * max(float(np.linalg.norm(targets)), largest_reward, 1)
         is_dense = isinstance(matrix, np.ndarray)
         matrix = roots[:, None] * matrix if is_dense else sparse.diags_array(roots) @ matrix
         if (matrix.size if is_dense else matrix.nnz) > matrix.shape[1] ** 2 / 2:
             reduced: Any = np.linalg.qr(np.column_stack([matrix if is_dense else matrix.toarray(), targets]), "r")
-            matrix, targets = reduced[:, :-1], reduced[:, -1].copy()
+            matrix = reduced[:, :-1]
+            targets = reduced[:, -1].copy()
         return cls(rows.as_sparse(matrix), targets, most)
 
 

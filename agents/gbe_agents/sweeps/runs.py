@@ -87,13 +87,16 @@ class _BlockOnRun:
 
     def __init__(self, block: Block, run: Experience, edges: np.ndarray, points: int) -> None:
         self.block, self.run = block, run
-        method, form, n = block.methods[0], block.form, rows.width(run.table)
+        method = block.methods[0]
+        form = block.form
+        n = rows.width(run.table)
         rule = block.rule(run.scale if None in block.rules else 1.0)
         if np.isfinite(rule[0, 0, 1, : len(block.places)]).any():
             require_discrete(run.data, "A rule on the target's probability, such as TreeBackup or ABQ,")
         switches = method._switches(rule[..., : len(block.places)], False, stops_diverging=False)
         self.switches = tuple(switches)
-        self.rule, self.constants = lanes.packed(rule), lanes.packed(block.constants)
+        self.rule = lanes.packed(rule)
+        self.constants = lanes.packed(block.constants)
         update = method._update
         skips = update.needs_ratio, update.rests_without_ratio, update.rests_without_interest
         skips = skips if form.is_lean else (False, False, False)
@@ -106,7 +109,8 @@ class _BlockOnRun:
         """Learn from steps `first` to `stop`, among which lie these `points` of the times."""
         block, table = self.block, self.run.table
         thetas = lanes.zeros(len(times[points]), rows.width(table), block.width, dtype=block.dtype)
-        recorded, errors = lanes.packed(thetas), lanes.packed(self.errors[points])
+        recorded = lanes.packed(thetas)
+        errors = lanes.packed(self.errors[points])
         records = tuple(Records(times[points], recorded, recorded[:0, None]))
         settings = tuple(Settings(self.rule, sizes[0], sizes[1], self.constants))
         for number, ((path, signals), state) in enumerate(zip(self.paths, self.states, strict=True)):
@@ -130,7 +134,8 @@ def _first_states(block: Block, n: int, predictions: int) -> list[Any]:
     links, traces = (
         lanes.zeros(predictions, count, size, block.width, dtype=block.dtype) for size in (layout.LINKS, n)
     )
-    support, places = np.zeros((predictions, n + 1), np.uint32), np.zeros((predictions, n), np.uint32)
+    support = np.zeros((predictions, n + 1), np.uint32)
+    places = np.zeros((predictions, n), np.uint32)
     arrays = *map(lanes.packed, (vectors, scalars, links, traces)), support, places
     return [tuple(State(*own)) for own in zip(*arrays, strict=True)]
 

@@ -85,7 +85,8 @@ def sweep(
     assert steps is not None
     if steps < 2 * points:
         raise ValueError(f"{steps} steps are too few for {points} points. Pass at most half as many points.")
-    sources, pairs = _sources(env, steps, runs), _checked(settings)
+    sources = _sources(env, steps, runs)
+    pairs = _checked(settings)
     if tensorboard_log is not None:
         check_writable("tensorboard_log", Path(tensorboard_log), is_folder=True)
     times = (2 * np.arange(points) + 1) * steps // (2 * points)

@@ -91,7 +91,8 @@ def _with_signals(predicted: Predicted, predictions: Predictions) -> Transitions
     data, ones = predicted.data, list(predictions.values())
     if data.behavior_probs is None:
         raise ValueError(NO_BEHAVIOR)
-    count, names = len(data), dict(zip(map(id, ones), predictions, strict=True))
+    count = len(data)
+    names = dict(zip(map(id, ones), predictions, strict=True))
     probs = _side_by_side([one.target for one in ones], ones, predicted.target_probs, count)
     with np.errstate(over="ignore"):
         ratios = (probs.T / data.behavior_probs).T

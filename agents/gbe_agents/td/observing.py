@@ -45,12 +45,14 @@ class Observer:
         task, run = estimator.task, estimator.current(roughly=True)
         self.estimator, self.task, self.target, self.features = estimator, task, task.target, run.features
         self.chosen: tuple[LinearValues, int] | None = None  # the last full solution, and after how many steps
-        self.is_discrete, self.like_action = is_discrete(last.actions), last.actions[0]
+        self.is_discrete = is_discrete(last.actions)
+        self.like_action = last.actions[0]
         self.most_chance = math.inf if last.actions.dtype.kind == "f" else 1.0
         latest = last.observations if last.terminated[0] else last.next_observations  # which has features
         self.space, self.layout = space, batches.layout(latest)
         self.shape = latest.shape if isinstance(latest, np.ndarray) else None
-        self.latest, self.ended = self._seen(latest), bool(last.terminated[0] or last.truncated[0])
+        self.latest = self._seen(latest)
+        self.ended = bool(last.terminated[0] or last.truncated[0])
         self.room, self.is_exact = min(room, MOST_WAITING, MOST_NUMBERS // batches.flatten(latest).size), True
         if estimator.run is None:  # the defaults are chosen anew when the steps have doubled, and then for good
             self.room = min(self.room, estimator.steps, estimator.calibration_rows - estimator.steps - 1)
@@ -71,11 +73,13 @@ class Observer:
         task, stepper, latest = self.task, self.stepper, self.latest
         if self.room <= 0 or self.target is None:
             return False
-        now, after = latest if self._is_latest(observation) else self._single(observation), self._single(following)
+        now = latest if self._is_latest(observation) else self._single(observation)
+        after = self._single(following)
         is_start = self.ended or now[1] != latest[1]
         action = action.__index__() if self.is_discrete else self._own_action(action)
         chance = task.behavior._chance(now[0], action) if chance is None and task.behavior else float(chance)
-        ratio, reward = self.target._chance(now[0], action) / chance, float(reward)
+        ratio = self.target._chance(now[0], action) / chance
+        reward = float(reward)
         if not (0 < chance <= self.most_chance and math.isfinite(reward + ratio) and {terminated, truncated} <= FLAGS):
             return False
         gamma, interest = task.gamma, 1.0 if task.interest is None else task.interest
@@ -99,7 +103,9 @@ class Observer:
         elif not isinstance(self.features, Catalogue):
             for one in [now] * is_start + [after] * (not terminated):
                 rows.feature_table(self.features, one[0], checks.row_number)
-        self.latest, self.ended, self.room = now if terminated else after, bool(terminated or truncated), self.room - 1
+        self.latest = now if terminated else after
+        self.ended = bool(terminated or truncated)
+        self.room -= 1
         self.waiting.append((now[2], action, reward, after[2], terminated, truncated, chance, is_start))
         return True
 

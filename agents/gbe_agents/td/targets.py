@@ -150,7 +150,8 @@ def _run(name: str, given: Any, rule: Numbers, clip: float = math.inf, advantage
     """Return the targets, and the advantages or None. `given` holds the values, called `name`, and then `COLUMNS`."""
     torch: Any = sys.modules["torch"] if _is_tensor(given[0]) else None
     values: Any = given[0] if torch else np.asarray(given[0])
-    is_remote, shape = torch and not values.is_cpu, tuple(values.shape)
+    is_remote = torch and not values.is_cpu
+    shape = tuple(values.shape)
     is_double = values.dtype == torch.float64 if torch else values.dtype.char not in "eEf"
     library = torch if is_remote else np
     dtype = library.float64 if is_double else library.float32
@@ -159,14 +160,18 @@ def _run(name: str, given: Any, rule: Numbers, clip: float = math.inf, advantage
         empty, numbers = columns[0].new_empty, columns[0].new_tensor((*rule, clip, 1))
     else:
         columns = [_on_cpu(one, dtype) for one in given]
-        empty, numbers = partial(np.empty, dtype=dtype), np.array((*rule, clip, 1), dtype)
+        empty = partial(np.empty, dtype=dtype)
+        numbers = np.array((*rule, clip, 1), dtype)
     if not shape or any(one.shape != shape and one.shape for one in columns):
         _refuse(name, columns)
     flat = [one.ravel() if one.shape else one for one in columns]
-    size, width = len(flat[0]), math.prod(shape[1:])
-    steps, links = tuple(flat[:5]), (flat[5], flat[4], flat[6])
+    size = len(flat[0])
+    width = math.prod(shape[1:])
+    steps = tuple(flat[:5])
+    links = (flat[5], flat[4], flat[6])
     if name == "action_values":  # the ratio of the step that is entered carries the trace, and none weights an error
-        steps, links = (*steps[:4], numbers[-1]), (flat[5], *(one[width:] if one.shape else one for one in links[1:]))
+        steps = (*steps[:4], numbers[-1])
+        links = (flat[5], *(one[width:] if one.shape else one for one in links[1:]))
     out = empty(size), empty(size * advantages), empty(size), empty(width)
     run = recursion if is_remote else compiled_recursion
     is_bad = run(steps, links, numbers, rule.bound < math.inf, out) if size else False
@@ -194,7 +199,8 @@ def _refuse(name: str, columns: list[Any]) -> None:
         if column.shape not in ((), shape):
             raise ValueError(f"{field} has shape {tuple(column.shape)}, and {name} {shape}. They must agree.")
         if field in RANGES:
-            column, (highest, cause) = np.atleast_1d(column.cpu() if _is_tensor(column) else column), RANGES[field]
+            column = np.atleast_1d(column.cpu() if _is_tensor(column) else column)
+            highest, cause = RANGES[field]
             checks.refuse(~((column >= 0) & (column <= highest)), column, field, cause, checks.row_number)
 
 

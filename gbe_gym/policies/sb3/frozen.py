@@ -63,7 +63,8 @@ class Frozen:
         if self._recheck is not None:
             self._seen += [] if observations is None else [observations]
             seen = batches.concatenate(self._seen) if self._seen else None
-            doubt, self._seen = self._recheck(seen), [] if seen is None else [seen]
+            doubt = self._recheck(seen)
+            self._seen = [] if seen is None else [seen]
             if doubt or (seen is not None and batches.length(seen) >= loading.COMPARED_ROWS):
                 self._recheck, self._seen = None, []
             if doubt:

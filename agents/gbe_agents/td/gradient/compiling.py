@@ -40,7 +40,8 @@ class Update:
         self._loops: dict[tuple[Any, ...], Callable[..., int]] = {}
         self.is_arithmetic = self.is_ours or _takes_lanes(self.function)
         ordinary = self._moves()
-        self.has_x, self.fingerprint = ordinary.shape[1] == 2, ordinary[0].ravel()
+        self.has_x = ordinary.shape[1] == 2
+        self.fingerprint = ordinary[0].ravel()
         if ordinary[:, 0, 3].any():
             raise ValueError("update gives theta a decay, which is for x alone. To keep theta small, pass radius=.")
         unweighted = self._moves(rho=0, delta=0, next_carry=0)

@@ -22,7 +22,9 @@ LEAST_RATIO = 1e-12  # stands in for 0, to take a limit
 def rule_at(rule: np.ndarray, k: int, t: int) -> Any:
     """Return lambda, psi, the cap, the bound, and the trace's share of the features."""
     row = min(t, rule.shape[1] - 1)
-    lam, psi, cap = get(rule, (k, row, 0)), get(rule, (k, row, 1)), get(rule, (k, row, 2))
+    lam = get(rule, (k, row, 0))
+    psi = get(rule, (k, row, 1))
+    cap = get(rule, (k, row, 2))
     return lam, psi, cap, get(rule, (k, row, 3)), get(rule, (k, row, 4))
 
 

@@ -53,9 +53,12 @@ def make_loop(update: Callable[[Step], Any], fields: tuple[Any, ...], fixed: tup
     def loop(
         table: Table, path: Any, signals: Any, settings: Any, switches: Any, span: Any, state: Any, records: Any
     ) -> int:
-        form, steps = Form(*fields), Path(*path)
+        form = Form(*fields)
+        steps = Path(*path)
         on = Switches(*fixed) if form.is_lean else Switches(*switches)
-        given, own, written = Settings(*settings), State(*state), Records(*records)
+        given = Settings(*settings)
+        own = State(*state)
+        written = Records(*records)
         first, stop, base, before = span
         ratios, weights, discounts, rewards, interests = signals
         scalars = own.scalars
@@ -66,9 +69,11 @@ def make_loop(update: Callable[[Step], Any], fields: tuple[Any, ...], fixed: tup
             number = get(steps.numbers, t)
             recorded = bookkeeping.record_weights(own, on.averages, written, recorded, number - 1)
             at = get(steps.rows, t), get(steps.next_rows, t)
-            ratio, rho = _at(ratios, t), _at(weights, t)
+            ratio = _at(ratios, t)
+            rho = _at(weights, t)
             discount = where(steps.ends[t], 0.0, _at(discounts, t))
-            reward, interest = _at(rewards, t), _at(interests, t)
+            reward = _at(rewards, t)
+            interest = _at(interests, t)
             scale = get(scalars, THETA_SCALE) if form.projects else 1.0
             per_theta = 1 / scale
             mass = get(scalars, MASS)
@@ -76,7 +81,8 @@ def make_loop(update: Callable[[Step], Any], fields: tuple[Any, ...], fixed: tup
             is_carried = _enter(form, on, own.links, given.rule, steps, t, ratio)
             growth = 0.0
             if is_full and form.has_x:
-                expected = at[0] if on.of_actions else get(steps.next_rows, t - 1) if t else np.uint32(before)
+                led_to = get(steps.next_rows, t - 1) if t else np.uint32(before)
+                expected = at[0] if on.of_actions else led_to
                 growth = _make_up(table, form, own, expected, per_theta)
             carry = get(own.links, (0, CARRY))
             size = size if is_carried else 0

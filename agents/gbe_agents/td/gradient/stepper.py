@@ -39,7 +39,8 @@ class Stepper:
         self.weights, self.features, self.position = weights, features, position
         self.is_binary = isinstance(features, Binary)
         table = rows.feature_table(features, latest, checks.row_number)
-        self.width, self.is_sparse = (width := rows.width(table)), isinstance(table, rows.Sparse)
+        self.width = width = rows.width(table)
+        self.is_sparse = isinstance(table, rows.Sparse)
         self.room = room = len(table.indices) if self.is_binary else width  # type: ignore[union-attr]
         self.data = np.ones((ROWS, room))
         self.indices = np.tile(np.arange(room, dtype=np.uint32), (ROWS, 1))
@@ -48,7 +49,8 @@ class Stepper:
         self.put(0, latest)
 
         method, numbers = weights.method, rule_table([(rule._numbers(), 1.0)])
-        settings, traces = weights.settings(numbers, position, steps), weights.traces_of(0, rule)
+        settings = weights.settings(numbers, position, steps)
+        traces = weights.traces_of(0, rule)
         self.numbers = bytearray(NUMBERS.size)
         ratio, discount, reward, interest, chance = np.frombuffer(self.numbers, np.float64, 5)[:, None]
         row, next_row = np.frombuffer(self.numbers, np.uint32, 2, offset=48)[:, None]

@@ -28,7 +28,8 @@ class StreamTraces:
 
     @classmethod
     def empty(cls, blocks: int, count: int, width: int) -> "StreamTraces":
-        links, values = np.zeros((blocks, count, LINKS, width)), np.zeros((blocks, count, 0, width))
+        links = np.zeros((blocks, count, LINKS, width))
+        values = np.zeros((blocks, count, 0, width))
         return cls(links, values, np.zeros((blocks, 1), np.uint32), None, [None] * count)
 
     def opened(self, table: rows.Table) -> tuple[np.ndarray, np.ndarray]:

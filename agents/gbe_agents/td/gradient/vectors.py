@@ -184,7 +184,9 @@ def _is_sorted(table: Any, row: int) -> bool:
 
 def _sparse_product(table: Any, row: int, other: int) -> float:
     """Rows whose features are in order, as tiles are, need only one pass."""
-    total, start, stop = 0.0, table.indptr[other], table.indptr[other + 1]
+    total = 0.0
+    start = table.indptr[other]
+    stop = table.indptr[other + 1]
     are_sorted = _is_sorted(table, row) & _is_sorted(table, other)
     for one in range(table.indptr[row], table.indptr[row + 1]):
         feature = table.indices[one]

@@ -44,13 +44,16 @@ class GradientWeights(Learner):
     @classmethod
     def first(cls, method: GradientSettings, n: int, count: int) -> "GradientWeights":
         """Return those of `count` lanes on `n` features. Their default steps are 0."""
-        width = 1 if count == 1 or not method._update.is_arithmetic else NARROW if count <= NARROW else WIDE
+        width = NARROW if count <= NARROW else WIDE
+        if count == 1 or not method._update.is_arithmetic:
+            width = 1
         vectors, scalars = layout.first_weights(np.tile(method._theta(n), (count, 1)), width, np.float64)
         return cls(method, vectors, scalars, np.zeros(count), None, WeightHistory(shortest_epoch(n)))
 
     def thetas(self) -> np.ndarray:
         """Return the weights to report, shape (lanes, features)."""
-        theta, lag = self.vectors[:, layout.THETA], self.vectors[:, layout.LAG]
+        theta = self.vectors[:, layout.THETA]
+        lag = self.vectors[:, layout.LAG]
         scalars = self.scalars[:, :, None]
         if self.method._averages and scalars[0, layout.TOTAL, 0, 0]:
             return self._by_lane(mean_theta(theta, lag, scalars[:, layout.MASS], scalars[:, layout.TOTAL]))
@@ -121,7 +124,8 @@ class GradientWeights(Learner):
             and not steps.boundaries.joined[0]
             and traces.links[:, :, layout.OWED].any()
         ):
-            table, before = rows.with_row(table, *traces.next_features), rows.height(table)
+            before = rows.height(table)
+            table = rows.with_row(table, *traces.next_features)
         values, support = traces.opened(table)
         blocks, count, _, width = values.shape
         record = lanes.zeros(blocks, len(steps) * place.is_watched, count, 3, width)
@@ -154,7 +158,8 @@ class GradientWeights(Learner):
     ) -> Iterator[tuple[Any, Any, Any, Any]]:
         """Yield each block's loop, and those of its arguments that are its own."""
         links, values, support = traces
-        width, n = self.vectors.shape[3], rows.width(table)
+        width = self.vectors.shape[3]
+        n = rows.width(table)
         by_block = {id(column): _in_blocks(column, len(self.vectors), width) for column in signals}
         columns = [by_block[id(column)] for column in signals]
         vectors, scalars, links, values, record = map(lanes.packed, (self.vectors, self.scalars, links, values, record))
@@ -162,7 +167,8 @@ class GradientWeights(Learner):
             self.method._form(rule), switches, table, vectors, *(column[0] for column in columns)
         )
         places = np.zeros(n, np.uint32)
-        no_times, no_thetas = np.zeros(0, np.int64), vectors[0, :0]
+        no_times = np.zeros(0, np.int64)
+        no_thetas = vectors[0, :0]
         for block, own in enumerate(zip(*columns, strict=True)):
             state = State(vectors[block], scalars[block], links[block], values[block], support[block], places)
             yield loop, own, tuple(state), tuple(Records(no_times, no_thetas, record[block]))
@@ -224,6 +230,7 @@ def _in_blocks(column: np.ndarray, blocks: int, width: int) -> Any:
 def _path(steps: Steps, position: int) -> Path:
     data, count = steps.data, len(steps)
     chances = np.ones(1) if data.behavior_probs is None else plain(data.behavior_probs, np.float64)
-    numbers, own_rows = np.arange(position + 1, position + count + 1), np.arange(count, dtype=np.uint32)
+    numbers = np.arange(position + 1, position + count + 1)
+    own_rows = np.arange(count, dtype=np.uint32)
     flags = steps.boundaries.cuts, plain(data.truncated, bool), plain(data.terminated, bool)
     return Path(numbers, own_rows, steps.following, *flags, chances)

@@ -38,7 +38,10 @@ def solve_once(matrix: np.ndarray, vector: np.ndarray, scales: np.ndarray) -> np
     from scipy.linalg import lstsq
 
     used = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
-    matrix, vector, own, solution = matrix[np.ix_(used, used)], vector[used], scales[used], np.zeros(len(vector))
+    solution = np.zeros(len(vector))
+    matrix = matrix[np.ix_(used, used)]
+    vector = vector[used]
+    own = scales[used]
     for sizes in (own, np.ones(len(used))) if len(used) else ():  # only an unscaled system has the least norm
         found, _, rank, _ = lstsq(matrix / np.outer(sizes, sizes), vector / sizes, CUTOFF, lapack_driver="gelsy")
         solution[used] = found / sizes

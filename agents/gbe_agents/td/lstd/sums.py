@@ -109,7 +109,8 @@ class LSTDSums(Learner):
 
     def equations(self, rung: int) -> tuple[np.ndarray, np.ndarray]:
         """Return A, with its ridge, and b."""
-        matrix, vector = self.ridge * np.eye(self.width, order="F"), np.zeros(self.width)
+        matrix = self.ridge * np.eye(self.width, order="F")
+        vector = np.zeros(self.width)
         parts = [(block.matrices[rung], block.vectors[rung]) for _, block in sorted(self.closed.items())]
         if self.buffer is not None:
             parts.append((self.buffer[:-1, rung].T, self.buffer[-1, rung]))

@@ -66,7 +66,8 @@ class LSTDValues(LinearValues):
         fit, sums = self.fit, getattr(later.learner, "ladder", later.learner)
         if later.features is not self.run.features or later.rule is not self.run.rule or not isinstance(sums, LSTDSums):
             return None
-        (matrix, vector), added = sums.equations(fit.rung), fit.added[fit.rung]
+        matrix, vector = sums.equations(fit.rung)
+        added = fit.added[fit.rung]
         return solve_once(matrix if added is None else matrix + added, vector, fit.inverses[fit.rung].scales)
 
     def rungs(self, start: StartFeatures) -> list[Rung]:

@@ -55,7 +55,9 @@ def load(path: PathLike, functions: dict[str, Any], inspected: InspectedEnv | No
         state = {name: decoder.decode(node) for name, node in decoder.document["state"].items()}
         state = migrated("State", state, decoder.version)
         method = as_begun(state["method"], state["begun"])
-        task, saved, held = _task(state["task"], state["seed"]), state["fingerprint"], state.get("held", [])
+        task = _task(state["task"], state["seed"])
+        saved = state["fingerprint"]
+        held = state.get("held", [])
     run = state["run"]
     if isinstance(run, Run):
         example: Transitions | None = made_up_rows(run)
@@ -124,7 +126,8 @@ def _task(saved: SavedTask, seed: int | None) -> Task:
 def _example(run: Run | None, first: Transitions | None, inspected: InspectedEnv | None) -> Example:
     """Return what to try the policies on."""
     observations = run.sample.observations if run else first and first.observations
-    source = run.source if run else first.source if first else Source()
+    origin = run or first
+    source = origin.source if origin else Source()
     if inspected is not None:
         return Example.of_spaces(observations, inspected.action_space, source)
     return Example.of(observations, first.actions if first else np.zeros(1, np.int64), source)

@@ -42,7 +42,8 @@ def upgraded(old: Earlier, method: LinearMethod, of_actions: bool) -> Run:
 
 def _replayed(old: Earlier, method: LinearMethod) -> Learner:
     """An early agent's file held its completed rows in place of LSTD's sums."""
-    task, width = Task(features=old.features), old.tally.vectors.shape[1]
+    task = Task(features=old.features)
+    width = old.tally.vectors.shape[1]
     learner = method._start(width, old.rule, task, 1.0, [])
     run = Run(
         old.features, old.rule, learner, EpisodeStatistics(np.zeros((4, width))), old.sample, old.source, old.stride
@@ -74,7 +75,8 @@ def _weights(old: Earlier, method: Gradient, rule: Rule, of_actions: bool) -> Gr
         links[[layout.EXPECTED, layout.OWED, layout.VALUE_TRACE]] = was.pending[number]
         if method._is_emphatic:
             follow_on, plain, decay = trace.memories[0]
-            links[layout.FOLLOW_ON], links[layout.LAMBDA] = follow_on * decay, trace.gain / (plain or math.inf)
+            links[layout.FOLLOW_ON] = follow_on * decay
+            links[layout.LAMBDA] = trace.gain / (plain or math.inf)
         else:
             traces.memories = trace.memories
         if not (of_actions or lane.tail.ended):

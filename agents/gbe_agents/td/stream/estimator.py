@@ -53,7 +53,9 @@ class Estimator:
             raise
 
     def _update(self, parts: Iterable[tuple[int, Transitions]]) -> None:
-        held, run, steps = list(self.held), snapshot(self.run), self.steps
+        held = list(self.held)
+        run = snapshot(self.run)
+        steps = self.steps
         for stream, data in parts:
             if not isinstance(data, Transitions):
                 raise TypeError(f"Expected gbe_gym.Transitions; got {type(data).__name__}.")

@@ -47,7 +47,9 @@ def as_sparse(matrix: Any) -> Sparse:
     """From a NumPy or SciPy matrix."""
     if isinstance(matrix, np.ndarray):
         row, column = np.nonzero(matrix)
-        indptr, indices, data = np.searchsorted(row, np.arange(len(matrix) + 1)), column, matrix[row, column]
+        indptr = np.searchsorted(row, np.arange(len(matrix) + 1))
+        indices = column
+        data = matrix[row, column]
     else:
         matrix = matrix.tocsr()
         indptr, indices, data = matrix.indptr, matrix.indices, matrix.data

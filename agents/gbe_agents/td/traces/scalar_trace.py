@@ -28,18 +28,27 @@ def recursion(steps: Any, links: Any, rule: Any, is_bounded: bool, out: Any) -> 
     values, rewards, next_values, discounts, weights = steps
     cuts, ratios, chances = links
     targets, advantages, carries, traces = out
-    lam, psi, cap, bound, clip, one = rule[0], rule[1], rule[2], rule[3], rule[4], rule[5]
-    size, width, is_bad = len(values), len(traces), False
+    lam = rule[0]
+    psi = rule[1]
+    cap = rule[2]
+    bound = rule[3]
+    clip = rule[4]
+    one = rule[5]
+    size = len(values)
+    width = len(traces)
+    is_bad = False
     linked = size - width
 
     for i in _each(size):
-        discount, weight = _at(discounts, i), _at(weights, i)
+        discount = _at(discounts, i)
+        weight = _at(weights, i)
         is_bad |= _any(~((discount >= 0) & (discount <= one) & (weight >= 0)))
         targets[i] = _least(weight, clip) * (_at(rewards, i) + _times(discount, _at(next_values, i)) - values[i])
     for i in _each(len(advantages)):
         advantages[i] = targets[i]
     for i in _each(linked):
-        ratio, chance = _at(ratios, i), _at(chances, i)
+        ratio = _at(ratios, i)
+        chance = _at(chances, i)
         is_bad |= _any(~((ratio >= 0) & (chance >= 0)))
         carries[i] = _at(discounts, i) * (one - _at(cuts, i)) * _least(_least(ratio, psi * chance), cap)
 
@@ -51,7 +60,9 @@ def recursion(steps: Any, links: Any, rule: Any, is_bounded: bool, out: Any) -> 
             traces[i] = _least(lam * own[i] * traces[i] + one, lam * bound + one)
             own[i] = _least(own[i], limit)
     for first in range(linked - width, -1, -width):
-        now, later, own = targets[first:], targets[first + width :], carries[first:]
+        now = targets[first:]
+        later = targets[first + width :]
+        own = carries[first:]
         for i in _each(width):
             now[i] += _times(lam * own[i], later[i])
 
